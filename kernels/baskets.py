@@ -7,7 +7,7 @@ import numpy as np
 from .simd import Array, kernel
 
 MEASUREMENT, OUTLIER, HOLE = 0, 1, 2  # ACTS's stateType; greater values are material or unknown
-_1, _2, _3 = np.uint64(1), np.uint64(2), np.uint64(3)
+_0, _1, _2, _3 = map(np.uint64, range(4))  # unsigned indices spare the test for wrap-around
 
 
 @kernel
@@ -22,7 +22,7 @@ def unpack_lists(data: Array, table: Array, header: int, size: int, offsets: Arr
     for entry in range(entries + 1):
         end: Any = len(data)
         if entry < entries:
-            at = np.uint64(4 * entry)  # unsigned indices spare the test for wrap-around
+            at = np.uint64(4 * entry)
             end = np.int64(table[at] << 24 | table[at + _1] << 16 | table[at + _2] << 8 | table[at + _3]) - origin
         if entry == 0:
             origin = end
@@ -63,10 +63,10 @@ def hits_of_states(
     errors are NaN, so that the track gets a status instead of another hit's errors.
     """
     volume, layer, module, kind = ids
-    filled = 0
+    filled = _0
     for track in range(len(state_offsets) - 1):
-        first, last = state_offsets[track], state_offsets[track + 1]
-        cursor, end = error_offsets[track], error_offsets[track + 1]
+        first, last = np.uint64(state_offsets[track]), np.uint64(state_offsets[track + 1])
+        cursor, end = np.uint64(error_offsets[track]), np.uint64(error_offsets[track + 1])
         aligned = end - cursor == last - first
         unpaired = 0
         if not aligned:
@@ -78,9 +78,9 @@ def hits_of_states(
             size, err0, err1 = 2, np.float32(np.nan), np.float32(np.nan)
             if aligned or (kind[state] <= OUTLIER and unpaired == 0):
                 while not aligned and dims[cursor] <= 0:
-                    cursor += 1
+                    cursor += _1
                 size, err0, err1 = 1 if dims[cursor] == 1 else 2, errors[0][cursor], errors[1][cursor]
-                cursor += 1
+                cursor += _1
             if kind[state] > HOLE or (kind[state] == HOLE and module[state] == 0):
                 continue
             loc0, loc1, angle = local[0][state], local[1][state], 0.0
@@ -95,5 +95,5 @@ def hits_of_states(
             dim[filled] = size if kind[state] == MEASUREMENT else 0
             values[0, filled], values[1, filled], values[2, filled], values[3, filled] = loc0, loc1, err0, err1
             values[4, filled] = angle
-            filled += 1
+            filled += _1
         offsets[track + 1] = filled

@@ -1,8 +1,16 @@
 """Refit particle tracks in bulk: `read` a file, `fit` it, use the Awkward array that comes back."""
 
+import importlib.util
+import os
+
 from .core.lazy import lazy_names
 
 __version__ = "0.2.0"
+
+if not importlib.util.find_spec(".kernels", __name__):
+    # Python was started at the top of a clone, so it took this folder before the installed copy. There, kernels/ and
+    # data/ lie beside it.
+    __path__.append(os.path.dirname(__path__[0]))
 
 _HOMES = {
     "InputError": "core.errors",

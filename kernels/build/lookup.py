@@ -1,5 +1,7 @@
 """Finding each hit's row in the surface table from its id."""
 
+import numpy as np
+
 from ..physics.surfaces import POINT
 from ..simd import Array, kernel, unrolled
 
@@ -26,14 +28,17 @@ def fill_slots(ids: Array, slots: Array) -> None:
 
 @kernel
 def find_rows(wanted: Array, mask: int, ids: Array, slots: Array, rows: Array) -> int:
-    """Look up the surface row of each id in `wanted`. Returns the index of the first unknown one, or -1."""
+    """Look up the surface row of each id in `wanted`. Returns the index of the first unknown one, or -1.
+
+    Indices are unsigned, since Numba checks every signed one for counting from the end.
+    """
     for i in range(len(wanted)):  # without a branch, so that the cache misses overlap
-        rows[i] = slots[home(wanted[i] & mask, len(slots))]
+        rows[i] = slots[np.uint64(home(wanted[i] & mask, len(slots)))]
     for i in range(len(wanted)):
         key = wanted[i] & mask
         if wanted[i] == NO_SURFACE:
             rows[i] = POINT
-        elif ids[rows[i]] != key:
+        elif ids[np.uint32(rows[i])] != key:
             slot = home(key, len(slots))
             while ids[rows[i]] != key:
                 if not rows[i]:

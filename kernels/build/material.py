@@ -67,17 +67,22 @@ class Rates(NamedTuple):
 
 
 @unrolled
+def no_rates() -> Rates:
+    """Those of row 0, the vacuum."""
+    return Rates(*splat((0.0,) * len(Rates._fields)))
+
+
+@unrolled
 def thin_rates(materials: Array, row: Ints, qop: Lanes, particle: Record) -> Rates:
     material = materials[row]
     straggling = qop_per_energy(qop, particle) ** 2 * thin_straggling(material, qop, particle, 1.0)
     return Rates(material.inverse_x0, *ionisation(material, qop, particle), straggling)
 
 
-def thin_noise(rates: Rates, path: Lanes, qop: Lanes, particle: Record) -> tuple[Lanes, Lanes]:
+def thin_noise(rates: Rates, path: Lanes, qop: Lanes, particle: Record, rough: bool = False) -> tuple[Lanes, Lanes]:
     """The variance of each angle, and of q/p."""
-    return thin_scattering(
-        path * rates.radiation, qop, particle, particle.scattering_formula
-    ), path**2 * rates.straggling
+    angle = thin_scattering(path * rates.radiation, qop, particle, particle.scattering_formula, rough)
+    return angle, path**2 * rates.straggling
 
 
 def thick_noise(
@@ -158,6 +163,7 @@ def cross_sheets(
     block: Record, particle: Record, tables: Tables, tape: Array, references: Array, scatterers: Array
 ) -> None:
     stopped, materials, radiates = splat(False), tables.materials, load(particle.radiates)
+    known, rates = (splat(0), splat(0.0)), no_rates()  # on the seed, they seldom change
     for k in range(tape_length(block)):
         node, reference, scatterer = tape[k], references[k], scatterers[k]
         thick = _scatter_thin(node, reference, scatterer, materials, particle)
@@ -166,7 +172,9 @@ def cross_sheets(
         if any_lane(radiates):
             _radiate(node, scatterer, load(reference.qop), radiates)
         row, path, qop = load(scatterer.material), load(scatterer.traversed), _departing(reference, scatterer)
-        loss = to_second_order(thin_loss(thin_rates(materials, row, qop, particle), path), qop, particle)
+        if any_lane((row != known[0]) | (qop != known[1])):
+            known, rates = (row, qop), thin_rates(materials, row, qop, particle)
+        loss = to_second_order(thin_loss(rates, path), qop, particle)
         if any_lane(thick):
             loss = where(thick, _thick_loss(materials, row, qop, particle, path), loss)
         stopped |= _slow_in_sheet(scatterer, qop, loss, particle) & (k + 1 < load(block.end))

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..model.block import tape_length
 from ..physics.curvilinear import axes_of
-from ..physics.surfaces import POINT, coordinates, distance_and_normal, flat_coordinates, is_curved
+from ..physics.surfaces import POINT, coordinates, distance_and_normal, flat_coordinates, is_curved, plane_distance
 from ..simd import (
     Array,
     Lanes,
@@ -14,6 +14,7 @@ from ..simd import (
     any_lane,
     axpy,
     copysign,
+    dense,
     dot,
     isfinite,
     matvec,
@@ -44,11 +45,12 @@ def _local(direction: Vector, axes: Any, shift: Vector, values: Vector, gradient
 
 
 @unrolled
-def meet_flat(reference: Record, scatterer: Record, surfaces: Array) -> Mask:
+def meet_flat(reference: Record, scatterer: Record, surfaces: Array, all_planes: bool = False) -> Mask:
     """Complete for planes and passive material. Returns the lanes with a hit on a curved surface."""
     surface, direction = surfaces[reference.surface], reference.direction
+    distance = plane_distance if all_planes else distance_and_normal
     reference.axes = axes = axes_of(direction)
-    shift, cosine = approach(direction, axes, *distance_and_normal(surface, reference.position))
+    shift, cosine = approach(direction, axes, *distance(surface, reference.position))
     steep = abs(cosine) > GRAZING
     reference.shift = shift = where(steep | (reference.measured & (surface.kind > POINT)), shift, 0.0)
     reference.local = _local(direction, axes, shift, *flat_coordinates(surface, reference.position))
@@ -56,6 +58,16 @@ def meet_flat(reference: Record, scatterer: Record, surfaces: Array) -> Mask:
     scatterer.material, scatterer.lean = surface.material, where(steep, shift[1:], 0.0)
     scatterer.traversed = where(reference.repeat, 0.0, surface.thickness / maximum(abs(cosine), GRAZING))
     return is_curved(surface) & (reference.slot > 0)
+
+
+@dense
+def _meet_plane(reference: Record, scatterer: Record, surfaces: Array) -> None:
+    meet_flat(reference, scatterer, surfaces, all_planes=True)
+
+
+@unrolled
+def _is_curved(surfaces: Array, reference: Record) -> Mask:
+    return is_curved(surfaces[reference.surface])
 
 
 @unrolled
@@ -69,9 +81,12 @@ def meet_curved(reference: Record, surfaces: Array, curved: Mask) -> None:
 @stage
 def meet_surfaces(block: Record, tables: Tables, references: Array, scatterers: Array) -> None:
     for k in range(tape_length(block)):
-        curved = meet_flat(references[k], scatterers[k], tables.surfaces)
-        if any_lane(curved):
-            meet_curved(references[k], tables.surfaces, curved)
+        if any_lane(_is_curved(tables.surfaces, references[k])):
+            curved = meet_flat(references[k], scatterers[k], tables.surfaces)
+            if any_lane(curved):
+                meet_curved(references[k], tables.surfaces, curved)
+        else:
+            _meet_plane(references[k], scatterers[k], tables.surfaces)
 
 
 @unrolled

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..geometry.tree import MOST_NEAR, item_at, list_near, probe_of
 from ..geometry.walk import Search
-from ..physics.helix import helix, path_to_radius, radial_motion, radius2_after, turn_rate
+from ..physics.helix import cross_radius, helix, radial_motion, radius2_after, turn_rate
 from ..physics.surfaces import CYLINDER, coordinates, distance_and_normal, periods, wrapped
 from ..simd import (
     Array,
@@ -25,6 +25,7 @@ from ..simd import (
     copysign,
     dot,
     floor,
+    isfinite,
     load,
     max_lane,
     maximum,
@@ -38,7 +39,7 @@ from ..simd import (
     where,
 )
 from .anchors import anchor_at
-from .keys import append, key_of
+from .keys import note_crossing
 from .tables import SurfaceIndex, Tables
 
 _CHORD_ANGLE = 0.05  # the most that a helix turns along one chord
@@ -78,10 +79,12 @@ def _roots_at(surfaces: Array, passives: Array, j: Ints, ends: Any) -> tuple[Lan
 @unrolled
 def _crossing(
     surfaces: Array, passives: Array, j: Ints, ends: Any, paths: Vector, fraction: Lanes
-) -> tuple[Ints, Mask]:
-    passive, point = passives[j], axpy(fraction, sub(ends[1], ends[0]), ends[0])
-    key = key_of(paths[0] + fraction * (paths[1] - paths[0]), 0, passive.surface)
-    return key, _within(surfaces[passive.surface], passive, point)
+) -> tuple[Lanes, Ints, Lanes, Mask]:
+    """The path, the surface's row, the squared cosine of incidence, and whether that is within its bounds."""
+    passive, chord = passives[j], sub(ends[1], ends[0])
+    surface, point = surfaces[passive.surface], axpy(fraction, chord, ends[0])
+    cosine2 = dot(distance_and_normal(surface, point)[1], chord) ** 2 / dot(chord, chord)
+    return paths[0] + fraction * (paths[1] - paths[0]), passive.surface, cosine2, _within(surface, passive, point)
 
 
 @routine
@@ -94,8 +97,8 @@ def _cross_one(
         fraction = roots[0] if root == 0 else roots[1]
         crossed = live & (fraction > 0.0) & (fraction <= 1.0)
         if any_lane(crossed):
-            key, within = _crossing(surfaces, passives, j, chord[0], chord[1], fraction)
-            append(block, job, keys, key, crossed & within)
+            path, row, cosine2, within = _crossing(surfaces, passives, j, chord[0], chord[1], fraction)
+            note_crossing(block, job, keys, path, row, cosine2, crossed & within)
 
 
 @routine
@@ -151,30 +154,36 @@ def _cross_near(
 
 
 @unrolled
-def _tube(
-    tube: Record, surface: Record, block: Record, z: Lanes, dz: Lanes, path: Lanes, live: Mask
-) -> tuple[Ints, Mask]:
-    """`path` counts from the perigee, which is at `z`."""
+def _tube(tube: Record, surface: Record, block: Record, z: Lanes, dz: Lanes, path: Lanes) -> Mask:
+    """Whether the track is on it. `path` counts from the perigee, which is at `z`."""
     inside = abs(z + dz * path - (surface.origin[2] + tube.middle[1] * surface.axes[2][2])) <= tube.half[1]
     path = path + block.perigee
-    return key_of(path, 0, tube.surface), live & inside & (path > block.span[0]) & (path < block.span[1])
+    return inside & (path > block.span[0]) & (path < block.span[1])
 
 
 @unrolled
-def _ring(ring: Record, block: Record, radial: Vector, turn: Lanes, path: Lanes, live: Mask) -> tuple[Ints, Mask]:
+def _ring(ring: Record, radial: Vector, turn: Lanes, path: Lanes) -> Mask:
     r2 = radius2_after(radial, turn, path)
-    inside = (r2 >= (ring.middle[0] - ring.half[0]) ** 2) & (r2 <= (ring.middle[0] + ring.half[0]) ** 2)
-    return key_of(path + block.perigee, 0, ring.surface), live & inside
+    return (r2 >= (ring.middle[0] - ring.half[0]) ** 2) & (r2 <= (ring.middle[0] + ring.half[0]) ** 2)
+
+
+@unrolled
+def _reach_in_z(z: Lanes, dz: Lanes, low: Lanes, high: Lanes, live: Mask) -> tuple[float, float]:
+    """The least and the greatest of any lane between these paths, with room for the rounding."""
+    middle, half = z + 0.5 * dz * (low + high), 0.5 * abs(dz * (high - low))
+    half += 1.0 + 1e-4 * (abs(middle) + half)
+    down, up = where(live & isfinite(half), (half - middle, half + middle), -math.inf)
+    return -max_lane(down), max_lane(up)
 
 
 @stage
-def cross_tubes_and_rings(block: Record, job: Record, tables: Tables, keys: Array) -> None:
+def cross_tubes_and_rings(block: Record, job: Record, tables: Tables, crossings: Array) -> None:
     """Append the seed helix's crossings of those within `block.span`."""
     live = load(block.started)
     position, direction, turn = at_perigee(block, job)
     radial = radial_motion(position, direction, turn)
-    low, high = load(block.span)
-    low, high = low - load(block.perigee), high - load(block.perigee)
+    (low, high), perigee = load(block.span), load(block.perigee)
+    low, high = low - perigee, high - perigee
 
     # A track meets a tube once on its way out, unless it starts before its perigee or turns back.
     period = 2 * math.pi / maximum(abs(turn), 1e-30)
@@ -186,25 +195,30 @@ def cross_tubes_and_rings(block: Record, job: Record, tables: Tables, keys: Arra
         surface = tables.surfaces[tube.surface]
         if surface.radius**2 > 1.001 * reach2:
             break
-        out = path_to_radius(radial, turn, surface.radius)
-        for n in range(max(1, 2 * laps + 2)):
+        out, cosine2 = cross_radius(radial, turn, surface.radius)
+        crossed = live & _tube(tube, surface, block, position[2], direction[2], out)
+        note_crossing(block, job, crossings, perigee + out, tube.surface, cosine2, crossed)
+        for n in range(1, 2 * laps + 2):
             path = n // 2 * period + (out if n % 2 == 0 else -out)
-            key, crossed = _tube(tube, surface, block, position[2], direction[2], path, live if n == 0 else returns)
-            append(block, job, keys, key, crossed)
+            crossed = returns & _tube(tube, surface, block, position[2], direction[2], path)
+            note_crossing(block, job, crossings, perigee + path, tube.surface, cosine2, crossed)
 
-    per_z = 1.0 / direction[2]
+    per_z, (lowest, highest) = 1.0 / direction[2], _reach_in_z(position[2], direction[2], low, high, live)
     for j in range(len(tables.rings)):
         ring = tables.rings[j]
-        path = (tables.surfaces[ring.surface].origin[2] - position[2]) * per_z
-        near = live & (path > low) & (path < high)
-        if any_lane(near):
-            key, crossed = _ring(ring, block, radial, turn, path, near)
-            append(block, job, keys, key, crossed)
+        z = tables.surfaces[ring.surface].origin[2]
+        if z > highest:
+            break
+        if z > lowest:
+            path = (z - position[2]) * per_z
+            crossed = live & (path > low) & (path < high) & _ring(ring, radial, turn, path)
+            if any_lane(crossed):
+                note_crossing(block, job, crossings, perigee + path, ring.surface, direction[2] ** 2, crossed)
 
 
 @stage
 def cross_others(
-    block: Record, job: Record, tables: Tables, index: SurfaceIndex | None, search: Search | None, keys: Array
+    block: Record, job: Record, tables: Tables, index: SurfaceIndex | None, search: Search | None, crossings: Array
 ) -> None:
     """Append the seed helix's crossings of all other passive surfaces."""
     position, direction, turn = load(block.position), load(block.direction), turn_rate(load(block.qop), job.bz)
@@ -214,8 +228,10 @@ def cross_others(
     for n in range(int(max_lane(where(live, chords, 0.0)))):
         paths = low + n * step, low + (n + 1) * step
         end = helix(position, direction, turn, paths[1])[0]
-        left = _cross_near(block, job, keys, tables.surfaces, index, search, ((start, end), paths), live & (n < chords))
-        _cross_chord(block, job, keys, tables.surfaces, tables.others, ((start, end), paths), left)
+        left = _cross_near(
+            block, job, crossings, tables.surfaces, index, search, ((start, end), paths), live & (n < chords)
+        )
+        _cross_chord(block, job, crossings, tables.surfaces, tables.others, ((start, end), paths), left)
         start = end
 
 

@@ -2,7 +2,7 @@
 
 from ..model.block import fail, is_sound, tape_length
 from ..model.state import T
-from ..model.tape import size_of
+from ..model.tape import is_refined, size_of
 from ..physics.curvilinear import NOTHING
 from ..physics.helix import helix, turn_rate
 from ..physics.surfaces import FREE, POINT, coordinates
@@ -13,6 +13,7 @@ from ..simd import (
     Lanes,
     Mask,
     Record,
+    Vector,
     any_lane,
     clip,
     floor,
@@ -42,6 +43,8 @@ def _lay(node: Record, reference: Record, job: Record, key: Ints, live: Mask, be
     node.weight, reference.kink = 1.0, NOTHING
     if size_of(node) > T:
         node.creep = 0.0, 0.0
+    if is_refined(node):
+        node.refined_qop, node.refined_miss = 0.0, (0.0, 0.0)
     return path, where(slot > 0, (path, surface), last_hit)
 
 
@@ -86,19 +89,19 @@ def place_on_helix(block: Record, job: Record, references: Array) -> None:
 
 
 @unrolled
-def _choose_bin(reference: Record, tables: Tables) -> None:
-    row = reference.surface
-    binning, local = tables.binnings[row], coordinates(tables.surfaces[row], reference.position)[0]
+def bin_of(tables: Tables, row: Ints, position: Vector) -> Ints:
+    """The surface row that holds the material at this place."""
+    binning, local = tables.binnings[row], coordinates(tables.surfaces[row], position)[0]
     i, j = (
         clip(floor((local[n] - binning.low[n]) * binning.density[n]), 0.0, binning.count[n] - 1.0) for n in range(2)
     )
     binned = binning.first >= 0
     place = where(binned, binning.first + to_int(i * binning.count[1] + j), 0)
-    reference.surface = where(binned, tables.bins[place], row)
+    return where(binned, tables.bins[place], row)
 
 
 @stage
 def choose_bins(block: Record, tables: Tables, references: Array) -> None:
     """Point nodes on surfaces with binned material at the row for their bin."""
     for k in range(tape_length(block)):
-        _choose_bin(references[k], tables)
+        store(references[k].surface, bin_of(tables, load(references[k].surface), load(references[k].position)))

@@ -19,6 +19,7 @@ from ..simd import (
     load,
     maximum,
     minimum,
+    rarely,
     rint,
     scale,
     splat,
@@ -44,8 +45,8 @@ _FLATTEST = 1e-3  # cosine to a stack's axis of a seed that advances along it
 def _first_guess(hit: Record, block: Record, turn: Lanes) -> Lanes:
     """The path to come abreast of the hit, on the right lap."""
     offset, period = sub(hit.position, block.position), 2 * math.pi / maximum(abs(turn), 1e-30)
-    path = path_abreast(block.direction, turn, offset)
-    expected = where(block.wound & (hit.grade == Grade.EXACT), offset[2] / block.direction[2], block.middle)
+    path = path_abreast(block.direction, turn, offset, rough=True)
+    expected = where(block.wound & (hit.grade == Grade.EXACT), offset[2] * (1.0 / block.direction[2]), block.middle)
     return path + period * rint((expected - path) * abs(turn) * (0.5 / math.pi))
 
 
@@ -64,7 +65,7 @@ def _newton(hit: Record, block: Record, turn: Lanes, path: Lanes) -> tuple[Lanes
     normal = where(is_point, axpy(-dot(direction, hit.normal), hit.normal, direction), hit.normal)
     step = where(hit.radius > 0, 0.0, dot(normal, sub(hit.position, position)) / dot(normal, direction))
     curl = abs(turn * step) * (abs(normal[0]) + abs(normal[1]))
-    step = where(isfinite(step), step / maximum(1.0, 2.0 * curl), 0.0)
+    step = where(isfinite(step), rarely(curl > 0.5, lambda: (step / (2.0 * curl),), (step,))[0], 0.0)
     return path + step, (curl * abs(step) > 0.2) & (hit.grade > Grade.ABSENT)
 
 
@@ -116,9 +117,10 @@ def locate_on_helix(block: Record, job: Record, hits: Array) -> None:
     perigee = path_to_perigee(load(block.position), load(block.direction), turn)
     store(block.perigee, perigee)
     low, high = splat((math.inf, -math.inf))
+    for i in range(most_hits(block)):  # in a loop of their own, these overlap
+        store(hits[i].path, _first_guess(hits[i], block, turn))
     for i in range(most_hits(block)):
-        hit = hits[i]
-        guess = _first_guess(hit, block, turn)
+        hit, guess = hits[i], load(hits[i].path)
         if any_lane(load(hit.radius) > 0.0):
             guess = _at_radius(hit, block, job, guess)
         path, unsettled = guess, splat(True)

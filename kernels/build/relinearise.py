@@ -1,9 +1,11 @@
-"""Making a solution the next reference."""
+"""Making a solution the next reference; or where the reference stays, refining the model about it."""
 
 from ..model.block import matters, tape_length
 from ..model.state import QOP, A, B, U, V
+from ..model.tape import is_folded
 from ..physics.curvilinear import bend_of, deviate
 from ..physics.helix import LIGHT, path_to_perigee, turn_rate
+from ..physics.material import SMALLEST_QOP, noise_ratios
 from ..physics.surfaces import POINT
 from ..simd import (
     Array,
@@ -13,12 +15,16 @@ from ..simd import (
     Vector,
     axpy,
     clip,
+    dot,
+    isfinite,
     load,
+    matvec,
     maximum,
     minimum,
     normalised,
     scale,
     splat,
+    sqrt,
     stage,
     store,
     sub,
@@ -87,3 +93,34 @@ def relinearise(block: Record, job: Record, tape: Array, references: Array) -> N
     for k in range(1, tape_length(block)):
         slipped += load(references[k].slip)
         _move(tape[k], references[k], block, damping, None, slipped, k)
+
+
+@unrolled
+def _rescale_noise(node: Record, reference: Record, block: Record, particle: Record) -> None:
+    """The noise of a straight seed is too small to scale."""
+    old, new = reference.qop + node.refined_qop, reference.qop + node.state[QOP]
+    angle, straggling, _ = noise_ratios(old, new, particle)
+    lanes = block.active & (minimum(abs(old), abs(new)) > SMALLEST_QOP) & isfinite(straggling)
+    angle, straggling = where(lanes, (angle, straggling), 1.0)
+    node.noise = angle * node.noise[0], straggling * node.noise[1]
+    node.refined_qop = where(lanes, node.state[QOP], node.refined_qop)
+    if is_folded(node):
+        node.fold = scale(sqrt(angle), node.fold)
+
+
+@unrolled
+def _correct_hit(node: Record, reference: Record, block: Record) -> None:
+    """The hit is where the track meets its surface: a way on from the node, over which the slopes move it."""
+    x = node.state
+    miss = where(block.active, scale(linear_in_position(reference.shift, x), (x[A], x[B])), node.refined_miss)
+    node.refined_miss, more = miss, sub(miss, node.refined_miss)
+    node.residual = where(block.active, sub(node.residual, matvec(node.h, more)), node.residual)
+    reference.local = [(where(block.active, at + dot(by, more), at), None, None) for at, *by in reference.local]
+
+
+@stage
+def refine(block: Record, particle: Record, tape: Array, references: Array) -> None:
+    """Give the active lanes the noise of their fitted q/p, and the largest term of second order."""
+    for k in range(tape_length(block)):
+        _rescale_noise(tape[k], references[k], block, particle)
+        _correct_hit(tape[k], references[k], block)

@@ -34,7 +34,11 @@ class Tables(NamedTuple):
     surfaces: Array  # SURFACE
     materials: Array  # MATERIAL; row 0 is vacuum, and row 1 the silicon that a thickness per hit stands for
     tubes: Array  # PASSIVE: whole cylinders round the beam line, by rising radius
-    rings: Array  # PASSIVE: whole discs round the beam line
+    rings: Array  # PASSIVE: whole discs round the beam line, by rising z
     others: Array  # PASSIVE: the rest
     binnings: Array  # BINNING, by surface row; empty if no material is binned
     bins: Array  # the surface row that holds each bin's material
+
+    @property
+    def passive_count(self) -> int:
+        return len(self.tubes) + len(self.rings) + len(self.others)

@@ -12,7 +12,7 @@ import numpy as np
 from ..build.records import axes_at, crossing_at
 from ..model.block import is_good, tape_length
 from ..model.state import POSITION, A, B, U, V, part
-from ..model.tape import covariance_at, transition
+from ..model.tape import covariance_at
 from ..simd import (
     WIDTH,
     Array,
@@ -67,7 +67,7 @@ def lay_derivatives(block: Record, tape: Array, references: Array, places: Array
     x = load(tape[0].state)
     for k in range(tape_length(block)):
         if k:
-            x = predicted_state(tape[k], x, transition)
+            x = predicted_state(tape[k], x)
         _derive(probes[k], tape[k], references[k], places[k], bodies, x)
 
 

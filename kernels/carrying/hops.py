@@ -6,7 +6,7 @@ from ..extract.ends import in_own_axes
 from ..extract.times import stride_to
 from ..model.block import fail, is_sound, tape_length
 from ..model.state import QOP, A, B, T, U, V
-from ..model.tape import covariance_at, noise_at, transition
+from ..model.tape import covariance_at, noise_at
 from ..physics.material import energy
 from ..physics.surfaces import POINT
 from ..physics.targets import gauge_on_helix
@@ -74,7 +74,7 @@ def _put(node: Record, trip: Record, state: tuple, is_own: Mask) -> None:
 
 @unrolled
 def _forward(before: Record, node: Record, errand: Record) -> tuple[Vector, Matrix]:
-    return predicted(node, before.state, with_noise(covariance_at(before), _noise(before, errand)), transition)
+    return predicted(node, before.state, with_noise(covariance_at(before), _noise(before, errand)))
 
 
 @unrolled

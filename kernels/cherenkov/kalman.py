@@ -1,6 +1,9 @@
 """The Kalman filter with a shifted mean: one event at a time, from a different start in each lane.
 
 The track is straight, so there is no prediction step. Each pass is linearised about the last one's result.
+
+The shift moves only the fitted time; it is `sigma` that sets the resolution. A flash is rejected if its filtered chi2
+exceeds `outlier_chi2`, or if it lies outside the road.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Random choice of a mixture's components, one mixture per lane."""
+"""Random choice of a mixture's components, one mixture per lane.
+
+They are chosen by weight, and none twice. Every event gets the same random numbers, so none depends on its neighbours.
+Merging, the alternative, costs the square of the number of components.
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""Circle fits, one list of points per lane."""
+"""Circle fits, one list of points per lane.
+
+The geometric fit is Gauss-Newton from Taubin's, and stops where chi2 is first stationary: after two passes on a typical
+track. All fits work relative to the points, so a short arc far from the origin loses no digits.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,6 +1,8 @@
 """Stages 3 and 4 of the smoothness test: the order of points along a circle, and the gaps between them.
 
 Lengths of arc stand for angles throughout, so that straight tracks need no special case.
+
+A track turns in the sense that puts most points within half a turn ahead of the first; a tie keeps the listed sense.
 """
 
 import math

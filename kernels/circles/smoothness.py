@@ -1,4 +1,8 @@
-"""The five-stage smoothness test, one view per lane. A view may lose one bad point; two reject it."""
+"""The five-stage smoothness test, one view per lane. A view may lose one bad point; two reject it.
+
+The circle is fitted with equal weights. After the gap test rejects a point, stages 2 to 4 run again, and `gap_case`
+stays that of the first round. With `leave_one_out`, the least sum of squares decides which point goes.
+"""
 
 import math
 

@@ -2,7 +2,7 @@
 
 from ..build.records import crossing_at
 from ..model.block import is_good, tape_length
-from ..model.tape import covariance_at, has_hit, noise_at, transition
+from ..model.tape import covariance_at, has_hit, noise_at
 from ..simd import (
     WIDTH,
     Array,
@@ -28,7 +28,7 @@ from ..simd import (
     unrolled,
     where,
 )
-from ..solve.filter import Information, absorb, no_information, pull_back
+from ..solve.filter import Information, absorb, information_in, pull_back, start_filter
 from ..solve.forward import wide_variances
 
 KINKS = ("x", "y", "z", "azimuthal", "polar", "qop", "expected", "energy_loss")
@@ -85,9 +85,10 @@ def _worse_break(node: Record, reference: Record, later: Information, wide: Arra
 @stage
 def write_breaks(block: Record, tape: Array, rows: Array | None, references: Array, wide: Array, breaks: Array) -> None:
     """After `predict_forward`: the largest chi2 between the filters from either end, and the hit after it."""
-    information, worst = no_information(tape[0]), splat((0.0, -1.0))
+    worst = splat((0.0, -1.0))
+    start_filter(tape[0])
     for k in range(tape_length(block) - 1, 0, -1):
-        information = absorb(tape, rows, k, information)
-        worst = _worse_break(tape[k], references[k], information, wide, worst)
-        information = pull_back(tape[k], information, transition)
+        absorb(tape, rows, k)
+        worst = _worse_break(tape[k], references[k], information_in(tape[0]), wide, worst)
+        pull_back(tape[k], tape[0])
     scatter_row(breaks, load(block.track), worst, is_good(block))

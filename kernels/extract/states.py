@@ -12,6 +12,7 @@ from ..simd import (
     Record,
     Vector,
     any_lane,
+    dense,
     lane,
     load,
     matvec,
@@ -26,7 +27,7 @@ from ..simd import (
     where,
 )
 from ..solve.unbiased import given_by_hit, without
-from .parameters import Parameters, converted, polar_conversion, sloped_conversion
+from .parameters import Conversion, converted, polar_conversion, sloped_conversion
 
 STATE_VALUES = 20  # the parameters, and their packed covariance
 RESIDUALS = ("residual0", "residual1", "err_residual0", "err_residual1", "chi2", "weight")
@@ -54,9 +55,19 @@ def write_at_hit(block: Record, reference: Record, table: Array, row: Any) -> No
     scatter_row(table, block.first + reference.slot - 1, row, is_good(block) & (reference.slot > 0))
 
 
-@unrolled
-def _write_state(block: Record, reference: Record, table: Array, state: Parameters) -> None:
+def _write_state(block: Record, node: Record, reference: Record, table: Array, conversion: Conversion) -> None:
+    state = converted(conversion, covariance_at(node))
     write_at_hit(block, reference, table, (state.values, pack(state.covariance)))
+
+
+@dense
+def _write_polar(block: Record, node: Record, reference: Record, table: Array) -> None:
+    _write_state(block, node, reference, table, polar_conversion(reference, node.state))
+
+
+@dense
+def _write_sloped(block: Record, job: Record, node: Record, reference: Record, table: Array) -> None:
+    _write_state(block, node, reference, table, sloped_conversion(reference, node.state, frame_of_stack(job)))
 
 
 @routine
@@ -65,13 +76,10 @@ def _write_states(block: Record, job: Record, tape: Array, references: Array, ta
     blank_gaps(block, table)
     for k in range(tape_length(block)):
         if any_lane(load(references[k].slot) > 0):
-            x, c = load(tape[k].state), covariance_at(tape[k])
             if job.at_perigee:
-                _write_state(block, references[k], table, converted(polar_conversion(references[k], x), c))
+                _write_polar(block, tape[k], references[k], table)
             else:
-                _write_state(
-                    block, references[k], table, converted(sloped_conversion(references[k], x, frame_of_stack(job)), c)
-                )
+                _write_sloped(block, job, tape[k], references[k], table)
 
 
 @stage

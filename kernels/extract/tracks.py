@@ -16,6 +16,7 @@ from ..simd import (
     Vector,
     clip,
     copysign,
+    dense,
     dot,
     isfinite,
     load,
@@ -57,7 +58,7 @@ def result_conversion(
     return to_plane(references[0], x, frame_of_stack(job), _plane_of(block, job, tape[0], references[0]))
 
 
-@unrolled
+@dense
 def _write_values(
     block: Record, job: Record, node: Record, reference: Record, fitted: Parameters, values: Array
 ) -> None:

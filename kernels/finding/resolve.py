@@ -1,4 +1,7 @@
-"""Closing an event's candidates: ghosts go, and left-right images are paired."""
+"""Closing an event's candidates: ghosts go, and left-right images are paired.
+
+A track's image stays if it is at most one hit shorter, since nothing in one chamber tells which of the two is real.
+"""
 
 from ..simd import Array, Record, kernel, routine
 from .tables import NONE

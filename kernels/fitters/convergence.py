@@ -9,18 +9,16 @@ from ..build.records import axes_at, linear_in_position
 from ..extract.verdict import is_vague
 from ..model.block import matters, tape_length, tolerance_of
 from ..model.state import QOP, A, B, U, V
-from ..model.tape import covariance_at, has_hit, noise_at
+from ..model.tape import covariance_at, has_hit, is_refined, noise_at
 from ..physics.curvilinear import deviate
 from ..physics.helix import LIGHT
 from ..simd import (
     EPSILON,
-    WIDTH,
     Array,
     Lanes,
     Mask,
     Record,
     any_lane,
-    count_lanes,
     dot,
     load,
     maximum,
@@ -38,6 +36,8 @@ _LEVER = 100.0  # mm: the least over which an angle is measured
 _STIFF = 0.05  # 1/GeV: below this q/p, or 60 of its errors, scattering no longer sets the errors
 # Times the tolerance. What is left after a step is seldom over 0.4 of it, on simulated muons that stop in iron.
 _LAST_STEP = 2.5
+_RESCALED = 0.01  # 1/GeV: a change of q/p for which new noise is enough, as the mean loss is still linear in it
+_UNBENT = 0.03  # chosen so that refined muons of ACTS's Generic detector stay within a third of the tolerance
 _RESTLESS = 5  # passes after which a result may stand though some node does not come to rest
 _ROUNDING = 20 * EPSILON
 
@@ -56,20 +56,22 @@ class Strain(NamedTuple):
 def _strained(node: Record, reference: Record, block: Record, k: int, worst: Strain) -> Strain:
     x, kink2 = node.state, where(block.slowed, maximum(noise_at(node)[0], worst.kink2), 0.0)
     angle, across = maximum(abs(x[A]), abs(x[B])), abs(x[U]) + abs(x[V])
-    along = abs(linear_in_position(reference.shift, x))
-    turn = LIGHT * abs(reference.qop) * sum(map(abs, reference.field))
-    curve = where(
-        has_hit(node) & (node.weight > 0.01),
-        along * (angle + turn * along) + reference.curvature * across * across,
-        0.0,
-    )
+    shift, turn = linear_in_position(reference.shift, x), LIGHT * abs(reference.qop) * sum(map(abs, reference.field))
+    turned = turn * (block.span[1] - block.span[0])
+    angle2, qop, miss = angle * angle, abs(x[QOP]), abs(shift) * angle
+    if is_refined(node):  # which `refine` may have changed; straight lines are then linear but for a little
+        angle2 *= where(block.iterations > 0, _UNBENT + turned * maximum(turned, 1.0), 1.0)
+        qop = maximum(abs(x[QOP] - node.refined_qop), qop - _RESCALED)
+        miss = maximum(*(abs(shift * x[i] - taken) for i, taken in zip((A, B), node.refined_miss, strict=True)))
+    curve = miss + turn * shift * shift + reference.curvature * across * across
+    curve = where(has_hit(node) & (node.weight > 0.01), curve, 0.0)
     swing = maximum(angle, turn * (across + abs(reference.slip)))
     bend = where(block.slowed | block.held, 0.0, swing * (swing * abs(reference.qop) + abs(x[QOP])))
-    bend *= maximum(1.0, turn * (block.span[1] - block.span[0]))  # it adds up turn by turn
+    bend *= maximum(1.0, turned)  # it adds up turn by turn
     own = (
-        angle * angle + (turn * reference.slip) ** 2 - 4.0 * kink2,
+        angle2 + (turn * reference.slip) ** 2 - 4.0 * kink2,
         curve - 4.0 * _LEVER * kink2,
-        abs(x[QOP]),
+        qop,
         bend,
         kink2,
     )
@@ -171,21 +173,23 @@ def _stands(block: Record, job: Record, first: Record) -> Mask:
     return block.started & block.settled & ~(block.singular | block.slowed) & (block.chi2 < job.max_chi2) & resolved
 
 
+@unrolled
+def _go_on_from_seed(block: Record, job: Record, first: Record) -> None:
+    """The seed of a stiff track often misses by just so much that `refine` makes up for it."""
+    stiff = (abs(block.qop) < 25.0 * _RESCALED) & (abs(first.state[QOP]) < _RESCALED) & (block.stalls == 0)
+    again = needs_another_pass(block, job) & ~block.set_aside & (block.settled | (stiff & is_refined(first)))
+    block.stalls += block.active & ~block.reweighed
+    block.active = again
+
+
+@stage
+def go_on_from_seed(block: Record, job: Record, tape: Array) -> None:
+    """In place of `go_on`, where the reference stays: another pass serves only to reweigh and to refine."""
+    _go_on_from_seed(block, job, tape[0])
+
+
 @stage
 def keep_if_final(block: Record, job: Record, particle: Record, tape: Array, references: Array) -> None:
-    """In place of `go_on`, where there is one pass: its result must be sound, with errors well above the rounding.
-
-    That pass leaves out radiation.
-    """
+    """A result about the seed must be sound, with errors well above the rounding. It leaves out radiation."""
     doubtful = load(particle.radiates) | lacks_momentum(job, particle, tape[0], references[0]) | is_vague(tape[0])
-    store(block.set_aside, load(block.pending) & (doubtful | ~_stands(block, job, tape[0])))
-    store(block.active, splat(False))
-
-
-@stage
-def set_aside_stragglers(block: Record) -> None:
-    """A few lanes that need another pass do not hold up their block."""
-    active = load(block.active)
-    if 4 * count_lanes(active) <= WIDTH and not any_lane(load(block.started) & ~load(block.fresh)):
-        store(block.set_aside, load(block.set_aside) | active)
-        store(block.active, splat(False))
+    store(block.set_aside, load(block.set_aside) | (load(block.pending) & (doubtful | ~_stands(block, job, tape[0]))))

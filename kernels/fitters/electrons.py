@@ -133,7 +133,7 @@ def filter_mixtures(
         return
     smooth_covariances(block, tape)
     filter_mixture(block, particle, tape, rows, references, scatterers, mixtures)
-    estimate(mixtures.family.parents, mixtures.options[0].estimate, mixtures.merged[0])
+    estimate(mixtures.family.parents, mixtures.options[0].estimate, mixtures.result[0])
     if any_lane(load(particle.radiates)):
         _impose_losses(block, particle, tape, references, scatterers, mixtures)
         solve(block, tape, rows)
@@ -157,7 +157,7 @@ def constrain_mixture(origin_rows: Array, mixtures: Mixtures) -> None:
     normalise(components, len(components), mixtures.options[0].cutoff)
     for component in components:
         clear_if_dropped(component)
-    estimate(components, mixtures.options[0].estimate, mixtures.merged[0])
+    estimate(components, mixtures.options[0].estimate, mixtures.result[0])
 
 
 @stage
@@ -172,7 +172,7 @@ def write_estimates(
     counts: Array,
 ) -> None:
     """Where the momentum is the stated one, a mixture of losses says nothing, and the Kalman fit stands."""
-    result = mixtures.merged[0]
+    result = mixtures.result[0]
     x, c = where(load(block.held), (load(tape[0].state), load(tape[0].covariance)), (load(result.x), load(result.c)))
     write_result(block, job, spot, tape, references, x, unpack(c), values, counts)
 
@@ -190,7 +190,7 @@ def write_estimated_times(
     clock: Record,
     times: Array,
 ) -> None:
-    x, c = load(mixtures.merged[0].x), unpack(load(mixtures.merged[0].c))
+    x, c = load(mixtures.result[0].x), unpack(load(mixtures.result[0].c))
     write_time(
         block, particle, tape, rows, clock, result_conversion(block, job, spot, tape, references, x), x, c, times
     )

@@ -5,6 +5,7 @@ from typing import Any
 from ..build import (
     anchors,
     direction,
+    folds,
     material,
     meet,
     navigate,
@@ -19,7 +20,7 @@ from ..build.layers import take_layers
 from ..build.measurements import KINDS, rivals, spots, stopping
 from ..build.measurements.kind import Kind
 from ..build.measurements.point import write_points
-from ..build.relinearise import relinearise
+from ..build.relinearise import refine, relinearise
 from ..build.seeds import given, helix, in_map, strips, wires
 from ..build.slabs import legs, passages
 from ..build.transport import links, map_links
@@ -35,13 +36,15 @@ from ..simd import Stage
 from ..solve import forward, sides, smoother, weights
 from . import convergence, electrons
 from .loop import Schedule
-from .prefetch import prefetch_next
+from .prefetch import fetch_some, look_ahead
 
 Needs = frozenset[str]
 """What a job has and wants: the names of its hits' columns, its method, its states, its settings that are on, and
 
     stack                                 hits ordered by depth
     sheets, bins, others, slabs, volumes  the material that there is
+    passives, folded                      sheets without sensors; and that the schedule gives them no nodes
+    refined, on_helix                     the tape is of that type
     runge_kutta, expansion, solenoid      how tracks go through a map; and whether the seed is a helix in it
     wires                                 the detector has some
     field, times, displaced               a field; times that may tell the direction; no material before some first hits
@@ -104,12 +107,17 @@ ON_HELIX = (
     ("volumes", lumps.take_lumps),
     nodes.place_on_helix,
 )
-_ALONG_HELIX = (
-    ("times", direction.follow_times),
-    order.list_hits,
-    ("beam", spots.start_at_spot),
-    *ON_HELIX,
+_LIST_HITS = ("times", direction.follow_times), order.list_hits, ("beam", spots.start_at_spot)
+_ALONG_HELIX = *_LIST_HITS, *ON_HELIX, ("solenoid", in_map.rescale_seed)
+_FOLDED = (
+    *_LIST_HITS,
+    nodes.lay_nodes,
+    nodes.place_on_helix,
     ("solenoid", in_map.rescale_seed),
+    folds.open_sheets,
+    navigate.cross_tubes_and_rings,
+    ("others", navigate.cross_others),
+    folds.sum_sheets,
 )
 BETWEEN_ANCHORS = (
     ("sheets", navigate.cross_between_anchors),
@@ -139,9 +147,10 @@ _ON_TRAIL = (
 
 
 def _plan(needs: Needs) -> list[Stage]:
+    plans = {"search": _ON_TRAIL, "stack": _BY_DEPTH, "folded": _FOLDED}
     return chosen(
         needs,
-        *(_ON_TRAIL if "search" in needs else _BY_DEPTH if "stack" in needs else _ALONG_HELIX),
+        *next((stages for need, stages in plans.items() if need in needs), _ALONG_HELIX),
         ("bins", nodes.choose_bins),
         *_hooks(needs, "open"),
         ("wires", sides.open_sides),
@@ -158,8 +167,8 @@ def _measure(needs: Needs) -> list[Stage]:
     return chosen(needs, *first, meet.meet_surfaces, *sheets, *_hooks(needs, "write"))
 
 
-def _timing(needs: Needs) -> list[Stage]:
-    return [time_links] * (state_size(needs) > SIZE)
+def _complete_links(needs: Needs) -> list[Stage]:
+    return chosen(needs, *[time_links] * (state_size(needs) > SIZE), ("folded", folds.fold_sheets))
 
 
 def cross_and_link(needs: Needs) -> list[Stage]:
@@ -171,17 +180,17 @@ def cross_and_link(needs: Needs) -> list[Stage]:
         *[links.link_helix] * needs.isdisjoint({"runge_kutta", "expansion"}),
         ("runge_kutta", map_links.link_runge_kutta),
         ("expansion", map_links.link_expansion),
-        *_timing(needs),
+        *_complete_links(needs),
     )
 
 
-def _write(needs: Needs, covariances: Stage) -> list[Stage]:
+def _write(needs: Needs) -> list[Stage]:
     stale = "search" not in needs or "beam_constraint" in needs
     return chosen(
         needs,
         *[strips.refuse_mirror_images] * _may_have_strips(needs),
         ("beam_constraint", origin.constrain_to_spot, *[electrons.constrain_mixture] * ("gsf" in needs)),
-        *[covariances] * bool(needs & {"smoothed", "residuals", "end_states", "probes"} and stale),
+        *[smoother.smooth_covariances] * bool(needs & {"smoothed", "residuals", "end_states", "probes"} and stale),
         *_hooks(needs, "finish"),
         electrons.write_estimates if "gsf" in needs else tracks.write_tracks,
         ("fit_time", electrons.write_estimated_times if "gsf" in needs else times.write_track_times),
@@ -199,6 +208,16 @@ def _write(needs: Needs, covariances: Stage) -> list[Stage]:
         ("kink_test", kinks.write_breaks),
         ("filtered", forward.filter_forward, states.write_filtered),
     )
+
+
+def _fetching(schedule: Schedule) -> Schedule:
+    """With requests for the next block's data between its stages."""
+    lists = {name: getattr(schedule, name) for name in ("seed", "plan", "solve", "write")}
+    spaced = {
+        name: [each for at in range(0, len(stages), 2) for each in (fetch_some, *stages[at : at + 2])]
+        for name, stages in lists.items()
+    }
+    return schedule._replace(pack=[*schedule.pack, look_ahead], **spaced)
 
 
 def until_converged(needs: Needs) -> Schedule:
@@ -221,26 +240,28 @@ def until_converged(needs: Needs) -> Schedule:
         ("daf", weights.anneal),
         ("cut", weights.cut_worst),
         convergence.go_on,
-        ("stragglers", convergence.set_aside_stragglers),
     )
     advance = [relinearise, *[slowing.follow_back] * slows, *_hooks(needs, "advance")]
     after = [smoother.smooth_covariances, rounds.end_round] if "search" in needs else [verdict.set_aside_doubtful]
     after = [] if "hasty" in needs else after
-    first, write = [*_pack(needs), prefetch_next], _write(needs, smoother.smooth_covariances)
-    return Schedule(
-        first,
-        _seed(needs),
-        _plan(needs),
-        solve,
-        advance,
-        chosen(needs, verdict.conclude, ("wires", doubt_sides), *after),
-        write,
-    )
+    conclude = chosen(needs, ("folded", folds.set_aside_poor), verdict.conclude, ("wires", doubt_sides), *after)
+    return _fetching(Schedule(_pack(needs), _seed(needs), _plan(needs), solve, advance, conclude, _write(needs)))
 
 
-def in_one_pass(needs: Needs) -> Schedule:
-    """The Kalman fit in a uniform Bz and light material, of the tracks whose seed is close enough, which is most."""
-    solve = [prefetch_next, links.link_on_seed, *_timing(needs)]
-    solve += [smoother.solve_on_helix, convergence.judge, convergence.keep_if_final]
-    write = _write(needs, smoother.smooth_covariances_on_helix)
-    return Schedule(_pack(needs), _seed(needs), _plan(needs), [*_measure(needs), *solve], [], [], write)
+def about_seed(needs: Needs) -> Schedule:
+    """The fit of the tracks whose seed is close enough: in light material and a field like a solenoid's, most.
+
+    The model is written once, and mostly solved once. A further pass only reweighs and refines it.
+    """
+    mapped = "solenoid" in needs
+    plan = [
+        *_plan(needs),
+        *_measure(needs),
+        *(cross_and_link(needs) if mapped else [links.link_on_seed, *_complete_links(needs)]),
+    ]
+    weigh = chosen(needs, ("daf", weights.anneal), ("cut", weights.cut_worst))
+    solve = [smoother.solve, convergence.judge, *weigh, convergence.go_on_from_seed]
+    doubt = [verdict.conclude, *[verdict.set_aside_doubtful] * ("hasty" not in needs)] * (mapped or bool(weigh))
+    advance = chosen(needs, ("refined", refine))
+    conclude = [*doubt, convergence.keep_if_final]
+    return _fetching(Schedule(_pack(needs), _seed(needs), plan, solve, advance, conclude, _write(needs)))

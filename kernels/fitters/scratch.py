@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..build.anchors import ANCHOR
+from ..build.folds import SHEETS
 from ..build.hypotheses import PARTICLE
+from ..build.keys import CROSSING
 from ..build.layers import PLACE
 from ..build.measurements import KINDS
 from ..build.measurements.spots import OWN_SPOT
@@ -23,20 +25,24 @@ from ..model.block import BLOCK
 from ..model.tape import node_type, row_type
 from ..search.records import MEMBER, TRIAL
 from ..search.trail import MOST_SAMPLES, WAYPOINT
-from ..simd import REAL, WIDTH, aligned_zeros
+from ..simd import REAL, WIDTH, Workspace, aligned_zeros
 from ..solve.beam import hypothesis_type
 from ..solve.sides import COOLING, WIDEST
 from ..solve.weights import ANNEALING, CONTEST
+from .prefetch import AHEAD
 from .schedules import Needs, kinds_for, state_size
 
 
 def allocate(hits: int, nodes: int, size: int) -> dict[str, Any]:
     """For up to so many hits and nodes, and a state of this size. Only the pages that are touched get mapped."""
+    unfolded, folded = (node_type(size, each, True, True) for each in (False, True))  # the largest of either kind
     arrays = {
         "block": aligned_zeros((), BLOCK),
+        "ahead": aligned_zeros((), AHEAD),
         "particle": aligned_zeros((), PARTICLE),
         "hits": aligned_zeros(hits, HIT),
         "keys": aligned_zeros(nodes * WIDTH, np.int64),
+        "folded_crossings": aligned_zeros(nodes * WIDTH, CROSSING),
         "anchors": aligned_zeros((max(hits, MOST_SAMPLES) + 2) * WIDTH, ANCHOR),
         "strips": aligned_zeros(hits, STRIP),
         "trial": aligned_zeros((), TRIAL),
@@ -44,7 +50,8 @@ def allocate(hits: int, nodes: int, size: int) -> dict[str, Any]:
         "waypoints": aligned_zeros((nodes + 2) * WIDTH, WAYPOINT),
         "best_waypoints": aligned_zeros((nodes + 2) * WIDTH, WAYPOINT),
         "passages": aligned_zeros((nodes + 2) * WIDTH, PASSAGE),
-        "tape": aligned_zeros(nodes, node_type(size)),
+        "tape_memory": aligned_zeros(max(nodes * unfolded.itemsize, (hits + 1) * folded.itemsize), np.uint8),
+        "sheets": aligned_zeros((hits + 2) * WIDTH, SHEETS),
         "references": aligned_zeros(nodes, REFERENCE),
         "scatterers": aligned_zeros(nodes, SCATTERER),
         "contests": aligned_zeros(nodes, CONTEST),
@@ -56,6 +63,13 @@ def allocate(hits: int, nodes: int, size: int) -> dict[str, Any]:
         "search": allocate_search() if REAL == np.float64 else None,
     }
     return arrays | {name: array for kind in KINDS for name, array in kind.scratch(hits).items()}
+
+
+def views_for(needs: Needs, work: Workspace) -> dict[str, np.ndarray]:
+    """The tape, with nodes of the schedule's type, and the list that takes the crossings of sheets."""
+    kind = node_type(state_size(needs), *(flag in needs for flag in ("folded", "refined", "on_helix")))
+    tape = work["tape_memory"][: len(work["tape_memory"]) // kind.itemsize * kind.itemsize].view(kind)
+    return {"tape": tape, "crossings": work["folded_crossings" if "folded" in needs else "keys"]}
 
 
 def allocate_extras(needs: Needs, nodes: int) -> dict[str, Any]:

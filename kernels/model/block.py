@@ -73,6 +73,7 @@ BLOCK = lane_record(
     perigee=(),  # the path to it
     axis=3,  # of a stack, in the direction of flight; paths in the keys are then depths along it
     plane=(),  # the z of the result, if the first hit states it
+    folded_at=(),  # the |q/p| for which the sheets were summed
     guessed=bool,  # the plan would change with the seed
     keys=int,
     anchors=int,

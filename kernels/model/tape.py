@@ -3,15 +3,16 @@
 It is a row of nodes, and each lane has its own sequence of them. With x the state on arrival at a node, and w the
 kink that its material makes in (a, b, q/p),
 
-    x[k] = jacobian[k] (x[k-1] + w[k-1]) + offset[k],    w ~ N(0, diag(noise)),
+    x[k] = jacobian[k] (x[k-1] + w[k-1] + fold[k-1] f[k-1]) + offset[k],    w ~ N(0, diag(noise)),    f ~ N(0, 1),
 
 and each of a node's rows says that residual = h . x + an error of unit variance. A node without rows is a target: a
 place where the state is wanted, or where material lies. A lane that runs out of nodes is filled up with targets.
+Only a *folded* tape has the last kind of noise: two angles f somewhere on the leg, which stand for its material.
 
 Tracers write the model and solvers read it, so any solver works in any field and geometry.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,18 @@ from .state import KINKED, POSITION, QOP, B, T
 HIT_ROWS = 2
 
 
-def node_type(size: int) -> np.dtype:
-    """A node for a state of this size. A hit sees only the position, so its rows are kept without their zeros."""
+@functools.cache
+def node_type(size: int, folded: bool = False, refined: bool = False, on_helix: bool = False) -> np.dtype:
+    """A node for a state of this size. A hit sees only the position, so its rows are kept without their zeros.
+
+    Code for a tape is generated from the fields of its type. A tape is `refined` if its references stay on the seed,
+    and `on_helix` if the track follows that exactly.
+    """
     kinked = len(KINKED)
+    # The columns of the fold; and from the filter, f = fold_mean - fold_gain x for the state x that enters it.
+    fold = {"fold": (2, size), "fold_mean": 2, "fold_gain": (2, size), "fold_covariance": 3}
+    # Of the state about which the model was refined: its q/p, and what it adds to the hit's position in second order.
+    about = {"refined_qop": (), "refined_miss": len(POSITION)}
     return lane_record(
         # The model
         jacobian=(size, size),
@@ -40,10 +50,15 @@ def node_type(size: int) -> np.dtype:
         w_kr=(kinked, size - kinked),
         b_k=kinked,
         kink_covariance=kinked * (kinked + 1) // 2,
+        w=size * (size + 1) // 2,  # the first node holds (W, b) while the filter runs
+        b=size,
         # From the smoother
         state=size,
         kink=kinked,
         covariance=size * (size + 1) // 2,
+        **(fold if folded else {}),
+        **(about if refined else {}),
+        **({"on_helix": bool} if on_helix else {}),
     )
 
 
@@ -60,30 +75,52 @@ class Row(NamedTuple):
         return self.residual - dot(self.h, x)
 
 
-Transition = Callable[[Record], tuple[Matrix, Vector]]
+def is_on_helix(node: Record) -> bool:
+    return hasattr(node, "on_helix")
+
+
+def is_refined(node: Record) -> bool:
+    return hasattr(node, "refined_qop")
+
+
+def is_folded(node: Record) -> bool:
+    return hasattr(node, "fold")
 
 
 def size_of(node: Record) -> int:
     return len(node.offset)
 
 
+def _fixed(node: Record, i: int, j: int) -> float | None:
+    """The entry of the Jacobian, if its structure settles it: q/p follows only KINKED, and only the time follows time.
+
+    Along one helix the dip does not change. About a seed, the loss is taken not to follow the direction.
+    """
+    if i <= QOP < j or (i == QOP and j in POSITION):
+        return 0.0
+    return float(i == j) if (i == B and is_on_helix(node)) or (i == QOP != j and is_refined(node)) else None
+
+
 @unrolled
 def transition(node: Record) -> tuple[Matrix, Vector]:
-    """The Jacobian and offset, with their structural zeros: q/p follows only KINKED, and only the time follows time."""
+    """The Jacobian and offset, with their structural zeros."""
+    rows = (
+        tuple(x if (fixed := _fixed(node, i, j)) is None else fixed for j, x in enumerate(row))
+        for i, row in enumerate(node.jacobian)
+    )
+    return tuple(rows), tuple(0.0 if i == B and is_on_helix(node) else x for i, x in enumerate(node.offset))
 
-    def is_zero(i: int, j: int) -> bool:
-        return i <= QOP < j or (i == QOP and j in POSITION)
 
-    rows = enumerate(node.jacobian)
-    return tuple(tuple(0.0 if is_zero(i, j) else x for j, x in enumerate(row)) for i, row in rows), node.offset
+def set_transition(node: Record, jacobian: Matrix, offset: Vector) -> None:
+    """Store what `transition` reads, and no more."""
+    rows = ([x if _fixed(node, i, j) is None else None for j, x in enumerate(row)] for i, row in enumerate(jacobian))
+    node.jacobian, node.offset = list(rows), offset
 
 
-@unrolled
-def transition_on_helix(node: Record) -> tuple[Matrix, Vector]:
-    """`transition` between two references on one helix, along which the dip does not change."""
-    jacobian, offset = map(list, transition(node))
-    jacobian[B], offset[B] = unit(len(offset), B), 0.0
-    return tuple(jacobian), tuple(offset)
+def fold_at(node: Record) -> Matrix:
+    """Its two columns. Neither changes q/p, and only the second changes the dip."""
+    zeros = (B, QOP), (QOP,)
+    return tuple(tuple(0.0 if i in zeros[n] else x for i, x in enumerate(g)) for n, g in enumerate(node.fold))
 
 
 def noise_at(node: Record) -> Vector:

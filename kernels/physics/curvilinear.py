@@ -68,12 +68,13 @@ def project(origin: Vector, normal: Vector, axes: Any, state: Any, bend: Vector)
 
 
 @unrolled
-def helix_jacobian(sin: Lanes, cos: Lanes, qop: Lanes, bz: Lanes, path: Lanes) -> Matrix:
+def helix_jacobian(sin: Lanes, cos: Lanes, qop: Lanes, bz: Lanes, path: Lanes, error: float | None = None) -> Matrix:
     """What `project` makes of `helix.propagate` between two references on one helix, of polar angle (sin, cos).
 
-    In axes that turn with the track, both references have the same T, U and V, and most terms fold away.
+    In axes that turn with the track, both references have the same T, U and V, and most terms fold away. For
+    `error`, see `arc_factors`.
     """
     direction, axes = (sin, 0.0, cos), ((0.0, 1.0, 0.0), (-cos, 0.0, sin))
-    variations, arc = deviate(NOTHING, direction, axes, (0.0,) * 5)[2], arc_factors(turn_rate(qop, bz), path)
+    variations, arc = deviate(NOTHING, direction, axes, (0.0,) * 5)[2], arc_factors(turn_rate(qop, bz), path, error)
     curls = matvec(axes, bend_of(direction, qop, (0.0, 0.0, bz)))
     return _on_plane(direction, axes, 1.0, curls, 0.0, varied_on_helix(direction, bz, path, arc, variations, True))

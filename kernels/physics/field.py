@@ -40,8 +40,9 @@ from ..simd import (
     unrolled,
     where,
 )
+from ..simd.arrays import ArrayView
 from ..simd.values import INT, Value
-from ..simd.views import BYTE, Address, ArrayView
+from ..simd.views import BYTE, Address
 
 UNIFORM, RZ, XY, XYZ = range(4)  # RZ nodes hold (br, bz); XY and XYZ nodes hold (bx, by, bz)
 ON_BOUNDARY = 1e-4  # mm

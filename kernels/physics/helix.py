@@ -5,7 +5,20 @@
 
 from typing import Any
 
-from ..simd import Lanes, Vector, add, arc_functions, asin, atan2, axpy, sqrt, unrolled, where
+from ..simd import (
+    Lanes,
+    Vector,
+    add,
+    arc_functions,
+    asin,
+    atan2,
+    axpy,
+    rough_asin_ratio,
+    short_arc_functions,
+    sqrt,
+    unrolled,
+    where,
+)
 
 LIGHT = 0.299792458e-3  # GeV per tesla and mm
 PARALLEL = 1e-9  # sin(theta) below which a track has no azimuth
@@ -21,10 +34,13 @@ def _rotated(cos: Lanes, sin: Lanes, along_z: Lanes, a: Vector) -> Vector:
 
 
 @unrolled
-def arc_factors(turn: Lanes, path: Lanes) -> tuple[Lanes, ...]:
-    """cos and sin of the angle turned; the advance ahead and to the left; and their derivatives by `turn`."""
+def arc_factors(turn: Lanes, path: Lanes, error: float | None = None) -> tuple[Lanes, ...]:
+    """cos and sin of the angle turned; the advance ahead and to the left; and their derivatives by `turn`.
+
+    With an `error` they are quicker, and hold only up to a quarter turn: see `short_arc_functions`.
+    """
     angle = turn * path
-    sin, cos, odd, even = arc_functions(angle)
+    sin, cos, odd, even = arc_functions(angle) if error is None else short_arc_functions(angle, error)
     sinc, square = 1.0 - angle * angle * odd, path * path
     return cos, sin, path * sinc, path * angle * even, square * angle * (odd - even), square * (sinc - even)
 
@@ -49,7 +65,7 @@ def varied_on_helix(direction: Vector, bz: Lanes, path: Lanes, arc: Vector, vari
     return (*ends[:-1], axpy(turn_rate(1.0, bz), bent, ends[-1]))
 
 
-def _along_arc(position: Vector, direction: Vector, path: Lanes, arc: Vector) -> tuple[Vector, Vector]:
+def _end_of_arc(position: Vector, direction: Vector, path: Lanes, arc: Vector) -> tuple[Vector, Vector]:
     cos, sin, ahead, left, _, _ = arc
     return add(position, _rotated(ahead, left, path, direction)), _rotated(cos, sin, 1.0, direction)
 
@@ -57,24 +73,29 @@ def _along_arc(position: Vector, direction: Vector, path: Lanes, arc: Vector) ->
 @unrolled
 def helix(position: Vector, direction: Vector, turn: Lanes, path: Lanes) -> tuple[Vector, Vector]:
     """Position and direction after `path` mm."""
-    return _along_arc(position, direction, path, arc_factors(turn, path))
+    return _end_of_arc(position, direction, path, arc_factors(turn, path))
+
+
+def along_arc(state: Any, bz: Lanes, path: Lanes, arc: Vector) -> Any:
+    """`propagate`, given the `arc_factors`."""
+    position, direction, variations = state
+    return *_end_of_arc(position, direction, path, arc), varied_on_helix(direction, bz, path, arc, variations, False)
 
 
 @unrolled
 def propagate(state: Any, qop: Lanes, bz: Lanes, path: Lanes) -> Any:
     """`state` = (position, unit direction, variations) after `path` mm."""
-    (position, direction, variations), arc = state, arc_factors(turn_rate(qop, bz), path)
-    return *_along_arc(position, direction, path, arc), varied_on_helix(direction, bz, path, arc, variations, False)
+    return along_arc(state, bz, path, arc_factors(turn_rate(qop, bz), path))
 
 
 @unrolled
-def path_abreast(direction: Vector, turn: Lanes, offset: Vector) -> Lanes:
+def path_abreast(direction: Vector, turn: Lanes, offset: Vector, rough: bool = False) -> Lanes:
     """The path, within half a turn either way, to where the track passes nearest in x-y to a point `offset` away."""
     sin2 = direction[0] ** 2 + direction[1] ** 2
     ahead = offset[0] * direction[0] + offset[1] * direction[1]
     left = offset[1] * direction[0] - offset[0] * direction[1]
     straight = abs(turn) < 1e-30
-    path = where(straight, ahead, atan2(turn * ahead, sin2 - turn * left)) / where(straight, sin2, turn)
+    path = where(straight, ahead, atan2(turn * ahead, sin2 - turn * left, rough)) * (1.0 / where(straight, sin2, turn))
     return where(sin2 < PARALLEL**2, 0.0, path)
 
 
@@ -101,3 +122,11 @@ def path_to_radius(radial: Vector, turn: Lanes, radius: Lanes) -> Lanes:
     chord = sqrt((radius * radius - radial[0]) / radial[1])
     half_sine = 0.5 * abs(turn) * chord + 1e-30
     return chord * asin(half_sine) / half_sine
+
+
+@unrolled
+def cross_radius(radial: Vector, turn: Lanes, radius: Lanes) -> tuple[Lanes, Lanes]:
+    """`path_to_radius`, to a few parts in a million; and the squared cosine of incidence there."""
+    chord2 = (radius * radius - radial[0]) * (1.0 / radial[1])
+    half_sine2 = 0.25 * turn * turn * chord2
+    return sqrt(chord2) * rough_asin_ratio(half_sine2), radial[1] ** 2 * chord2 * (1.0 - half_sine2) * (1.0 / radius**2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..simd import Lanes, Record, clip, copysign, log, maximum, minimum, polynomial, sqrt, unrolled, where
+from ..simd import Lanes, Record, clip, copysign, log, maximum, minimum, polynomial, rough_log, sqrt, unrolled, where
 
 ELECTRON_MASS = 0.51099895e-3
 FINE_STRUCTURE = 1 / 137.036
@@ -36,7 +36,7 @@ ROSSI_GREISEN = (17.5e-3 * 1.125, 17.5e-3 * 0.125 / math.log(10))  # what ACTS u
 
 THICK_SCATTERING = 15e-3  # theta0 = this sqrt(path / scattering length) / (beta p)
 
-_SMALLEST_QOP = 1e-6  # the losses grow without bound, so they are frozen above 1 PeV
+SMALLEST_QOP = 1e-6  # the losses grow without bound, so they are frozen above 1 PeV
 _LANDAU_WIDTH = 4.0 / math.sqrt(8 * math.log(2))  # sigma / xi of the Gaussian with the Landau's FWHM
 # Bremsstrahlung plus pair production of a muon, as a fraction of its energy per radiation length:
 # a cubic in ln(E / GeV), fitted to the PDG table for aluminium from 1 GeV to 1 TeV.
@@ -51,7 +51,7 @@ class Species(NamedTuple):
 
 @unrolled
 def _inverse_momentum(qop: Lanes, particle: Record) -> Lanes:
-    return maximum(_SMALLEST_QOP, abs(qop) * particle.inverse_charge)
+    return maximum(SMALLEST_QOP, abs(qop) * particle.inverse_charge)
 
 
 @unrolled
@@ -192,10 +192,20 @@ def thick_straggling(material: Record, qop: Lanes, particle: Record, limit: Lane
 
 
 @unrolled
-def thin_scattering(x: Lanes, qop: Lanes, particle: Record, formula: tuple[Lanes, Lanes] = HIGHLAND) -> Lanes:
-    """Variance of each projected angle after one sheet of `x` radiation lengths along the path."""
+def thin_scattering(
+    x: Lanes, qop: Lanes, particle: Record, formula: tuple[Lanes, Lanes] = HIGHLAND, rough: bool = False
+) -> Lanes:
+    """Variance of each projected angle after one sheet of `x` radiation lengths along the path; if `rough`, to 1e-5."""
     reduced = x * inverse_beta2(qop, particle)
-    return reduced * (qop * (formula[0] + formula[1] * log(maximum(1e-9, reduced * particle.charge**2)))) ** 2
+    logarithm = (rough_log if rough else log)(maximum(1e-9, reduced * particle.charge**2))
+    return reduced * (qop * (formula[0] + formula[1] * logarithm)) ** 2
+
+
+def noise_ratios(old: Lanes, new: Lanes, particle: Record) -> tuple[Lanes, Lanes, Lanes]:
+    """The factors by which another q/p changes a sheet's variances of angle and of q/p, and 1 / beta^2."""
+    slower = inverse_beta2(new, particle) / inverse_beta2(old, particle)
+    angle = (new / old) ** 2 * slower
+    return angle, angle * angle * slower, slower
 
 
 @unrolled

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..simd import (
     Array,
+    Ints,
     Lanes,
     Mask,
     Matrix,
@@ -21,19 +22,24 @@ from ..simd import (
     clip,
     copysign,
     cross,
+    dense,
     dot,
     isfinite,
     matvec,
     maximum,
     minimum,
     normalised,
+    rarely,
+    restash,
     routine,
     scale,
     splat,
     sqrt,
+    stash,
     sub,
     transpose,
     unrolled,
+    unstash,
     where,
 )
 from .field import ON_BOUNDARY, STIFFEST, Volume, contains, lookup, next_boundary
@@ -46,8 +52,15 @@ _SHORTEST_STEP = 0.01  # mm; accepted whatever its error
 @unrolled
 def _first_guess(field: Record, b: Vector, k: Lanes, left: Lanes) -> Lanes:
     """The longest step that the bending allows: its error is about h (h k B)^4 / 100."""
-    longest = minimum(abs(left), field.longest_step)
-    return minimum(longest, sqrt(sqrt(60.0 * field.tolerance / longest) / (k * k * dot(b, b))))
+    longest, bend2, room = minimum(abs(left), field.longest_step), k * k * dot(b, b), 60.0 * field.tolerance
+    too_long = longest * (longest * longest * bend2) ** 2 > room
+    return rarely(too_long, lambda: (sqrt(sqrt(room / longest) / bend2),), (longest,))[0]
+
+
+@unrolled
+def _taken(h: Lanes, moving: Mask, accepted: Mask) -> Lanes:
+    """`h` where it is accepted. As a branch, which lets the step begin before its error is known."""
+    return rarely(moving & ~accepted, lambda: (0.0,), (where(moving, h, 0.0),))[0]
 
 
 @unrolled
@@ -86,9 +99,14 @@ def _combine(x: Vector, u: Vector, h: Lanes, weight: Lanes, forces: Any) -> tupl
     return axpy(h * weight, early, axpy(h, u, x)), axpy(weight, add(add(early, inner), forces[3]), u)
 
 
-@unrolled
-def _advance(state: Any, k: Lanes, rate: Lanes, h: Lanes, stages: Any, samples: Matrix, gradient: Matrix) -> Any:
-    """One step of (x, u, variations). `rate` is dk / d(q/p); `samples` are B at the start, middle and end."""
+@dense
+def _advance(
+    state: Any, held: Ints, k: Lanes, rate: Lanes, h: Lanes, stages: Any, samples: Matrix, gradient: Matrix
+) -> Any:
+    """One step. The state's variations are `held` in a stash.
+
+    `rate` is dk / d(q/p); `samples` are B at the start, middle and end.
+    """
     x, u, variations = state
     fields = [samples[i] for i in (0, 1, 1, 2)]
     directions, forces = stages[0], (*stages[1], cross(stages[0][3], fields[3]))
@@ -111,16 +129,17 @@ def _advance(state: Any, k: Lanes, rate: Lanes, h: Lanes, stages: Any, samples: 
         return _combine(dx, du, h, h / 6.0, (f0, f1, f2, f3))
 
     position, direction = _combine(x, u, h, h * k / 6.0, forces)
-    last = len(variations) - 1
-    return position, direction, tuple(varied(v[0], v[1], rate if i == last else 0.0) for i, v in enumerate(variations))
+    *others, by_qop = unstash(held, variations)
+    by_qop = varied(by_qop[0], by_qop[1], rate)
+    restash(held, (*(varied(dx, du, 0.0) for dx, du in others), by_qop))
+    return position, direction, variations
 
 
 @unrolled
-def _cross_boundary(state: Any, jump: Vector, normal: Vector) -> Any:
+def _cross_boundary(state: Any, held: Ints, jump: Vector, normal: Vector, lanes: Mask) -> None:
     """A displaced track meets the boundary later, and misses du/ds = `jump` meanwhile: edge focusing."""
-    x, u, variations = state
-    inverse = 1.0 / dot(normal, u)
-    return x, u, tuple((dx, axpy(dot(normal, dx) * inverse, jump, du)) for dx, du in variations)
+    inverse, variations = 1.0 / dot(normal, state[1]), unstash(held, state[2])
+    restash(held, [(dx, where(lanes, axpy(dot(normal, dx) * inverse, jump, du), du)) for dx, du in variations])
 
 
 @unrolled
@@ -129,11 +148,8 @@ def _finish(state: Any, failed: Mask) -> Any:
 
 
 @routine
-def propagate(field: Record, nodes: Array, volume: Volume, state: Any, qop: Lanes, path: Lanes) -> Any:
-    """`state` = (position, unit direction, variations) after `path` mm, forward or backward; and B there.
-
-    The field acts within `volume`. The position is NaN if MAX_STEPS did not suffice.
-    """
+def propagate_held(field: Record, nodes: Array, volume: Volume, state: Any, held: Ints, qop: Lanes, path: Lanes) -> Any:
+    """As `propagate`, but the variations are `held` in a stash, and the state's own give only their shape."""
     sense = copysign(1.0, path)
     left = where(isfinite(path), abs(path), 0.0)
     inside = contains(volume, axpy(-2 * ON_BOUNDARY * sense, state[1], state[0]))
@@ -150,7 +166,7 @@ def propagate(field: Record, nodes: Array, volume: Volume, state: Any, qop: Lane
             distance, normal = next_boundary(volume, state[0], scale(sense, state[1]), inside)
             crossing = near & (abs(distance) < ON_BOUNDARY)
             jump = scale(where(inside, -LIGHT, LIGHT) * qop, cross(state[1], start))
-            state = where(crossing, _cross_boundary(state, jump, normal), state)
+            _cross_boundary(state, held, jump, normal, crossing)
             inside, moving = inside ^ crossing, busy & ~crossing
             length = where(near, minimum(length, maximum(distance, -length)), length)
 
@@ -161,7 +177,7 @@ def propagate(field: Record, nodes: Array, volume: Volume, state: Any, qop: Lane
         error = _error(rate * maximum(STIFFEST, abs(qop)), h, start, middle, end)
         accepted = moving & ~((error > field.tolerance) & (length > _SHORTEST_STEP))
         if any_lane(accepted):
-            state = where(accepted, _advance(state, k, rate, h, stages, (start, middle, end), gradient), state)
+            state = _advance(state, held, k, rate, _taken(h, moving, accepted), stages, (start, middle, end), gradient)
             start = where(accepted, end, start)
             left = where(accepted, left - length, left)
         busy = busy & (left > 0)
@@ -170,3 +186,14 @@ def propagate(field: Record, nodes: Array, volume: Volume, state: Any, qop: Lane
         change = clip(0.8 * sqrt(sqrt(field.tolerance / error)), 0.1, 4.0)
         allowed = where(moving, where(accepted & (change == 4.0), math.inf, abs(length) * change), allowed)
     return _finish(state, busy | ~isfinite(path)), where(inside, start, 0.0)
+
+
+@routine
+def propagate(field: Record, nodes: Array, volume: Volume, state: Any, qop: Lanes, path: Lanes) -> Any:
+    """`state` = (position, unit direction, variations) after `path` mm, forward or backward; and B there.
+
+    The field acts within `volume`. The position is NaN if MAX_STEPS did not suffice.
+    """
+    held = stash(state[2])
+    (position, direction, variations), b = propagate_held(field, nodes, volume, state, held, qop, path)
+    return (position, direction, unstash(held, variations)), b

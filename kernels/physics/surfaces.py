@@ -50,12 +50,16 @@ def wrapped(x: Lanes, period: Lanes) -> Lanes:
     return x - period * rint(x / where(period == 0, 1.0, period))
 
 
+def plane_distance(surface: Record, position: Vector) -> tuple[Lanes, Vector]:
+    """`distance_and_normal`, for any surface but a cylinder."""
+    return dot(sub(position, surface.origin), surface.axes[2]), surface.axes[2]
+
+
 @unrolled
 def distance_and_normal(surface: Record, position: Vector) -> tuple[Lanes, Vector]:
     """A signed distance, exact near the surface, and its gradient."""
-    offset, axis = sub(position, surface.origin), surface.axes[2]
-    height, round_ = dot(offset, axis), surface.kind == CYLINDER
-    radial = axpy(-height, axis, offset)
+    (height, axis), round_ = plane_distance(surface, position), surface.kind == CYLINDER
+    radial = axpy(-height, axis, sub(position, surface.origin))
     outward = scale(1.0 / where(round_, surface.radius, 1.0), radial)
     return where(round_, (0.5 * (dot(outward, radial) - surface.radius), outward), (height, axis))
 

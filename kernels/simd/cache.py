@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import llvmlite
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
@@ -170,5 +171,17 @@ class KernelCache(caching.NullCache):
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:
-            write_cached(self.file(signature), serialize.dumps(result._reduce()))
+            write_cached(self.file(signature), serialize.dumps(self._stored(result)))
         self._end_turn()
+
+    def _stored(self, result: Any) -> tuple[Any, ...]:
+        return result._reduce()
+
+
+class StageCache(KernelCache):
+    """Numba keeps a function's bitcode for callers to inline. A stage has none, and loads twice as fast without it."""
+
+    def _stored(self, result: Any) -> tuple[Any, ...]:
+        (name, kind, (code, _)), *rest = result._reduce()
+        stub = llvm.parse_assembly(f'define void @"{result.fndesc.llvm_func_name}"() {{ ret void }}')
+        return (name, kind, (code, stub.as_bitcode())), *rest

@@ -6,12 +6,13 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
+from .arrays import ArrayView
 from .host import WIDTH
 from .lanes import lane
 from .memory import request
 from .unroll import unrolled
 from .values import FLOAT, Ints, Lanes, Value, convert
-from .views import BYTE, Address, ArrayView
+from .views import BYTE, Address
 
 COLUMN = (np.int64, 3)  # address, bytes between entries, type code (0 if the column is absent)
 _TYPES = {1: types.float32, 2: types.float64, 3: types.int32, 4: types.int8}
@@ -53,7 +54,10 @@ def gather_column(column: Any, index: Ints, default: Lanes) -> Lanes:
 
 
 @unrolled
-def prefetch_column(column: Any, index: Any) -> None:
-    address, stride, _ = column
-    start = Address(index.builder, index.builder.inttoptr(address.ir, BYTE.as_pointer()), types.int8)
-    request(start.offset(index * stride), False)
+def prefetch_column(column: Any, first: Any, last: Any) -> None:
+    """Not if it is absent: a request for an address that is not mapped walks the page tables every time."""
+    (address, stride, code), builder = column, first.builder
+    with builder.if_then((code != 0).ir):
+        start = Address(builder, builder.inttoptr(address.ir, BYTE.as_pointer()), types.int8)
+        request(start.offset(first * stride), False)
+        request(start.offset(last * stride), False)

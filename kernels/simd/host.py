@@ -28,14 +28,21 @@ def cpu_features() -> str:
         return ""
 
 
+def _register_bytes() -> int:
+    features = cpu_features().split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
 def _width() -> int:
     if asked := os.environ.get("TRACKFIT_WIDTH"):
         if asked not in map(str, WIDTHS):
             raise ValueError(f"TRACKFIT_WIDTH is {asked!r}; it must be one of {WIDTHS}")
         return int(asked)
-    features = cpu_features().split(",")
-    register_bytes = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-    return register_bytes // REAL.itemsize
+    return _register_bytes() // REAL.itemsize
 
 
 WIDTH = _width()
+# How many vectors of lanes the registers hold.
+REGISTERS = (32 if _register_bytes() == 64 or "+neon" in cpu_features() else 16) // max(
+    WIDTH * REAL.itemsize // _register_bytes(), 1
+)

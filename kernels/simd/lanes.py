@@ -1,6 +1,8 @@
 """Selection, rounding and reductions over lanes."""
 
 import math
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,9 @@ from llvmlite import ir
 from .host import WIDTH
 from .unroll import BUILDER, unrolled
 from .values import BIT, FLOAT, I32, INT, Ints, Lanes, Mask, Value, call, call_named, convert, element_of, unify
+
+_OFFSET = 1.5 * 2.0**52
+_OFFSET_BITS = int(np.array(_OFFSET).view(np.int64))
 
 
 @unrolled
@@ -70,15 +75,43 @@ def isfinite(x: Lanes) -> Mask:
     return abs(x) < math.inf
 
 
+def recast(x: Value, element: ir.Type) -> Value:
+    """The same bits as another type."""
+    return Value(x.builder, x.builder.bitcast(x.ir, ir.VectorType(element, WIDTH) if x.vector else element))
+
+
+def _goes_by_offset(x: Value, element: ir.Type) -> bool:
+    """Only AVX-512 converts vectors of 64-bit integers. A sum with _OFFSET has the integer as its last bits."""
+    return x.vector and x.element == element and FLOAT == ir.DoubleType()
+
+
 @unrolled
 def to_int(x: Lanes) -> Ints:
-    """Truncate. `x` must be finite and in range: `clip` it first."""
-    return x.to(INT) if isinstance(x, Value) else np.asarray(x).astype(np.int64)
+    """Truncate. `x` must be finite and within 2^51: `clip` it first."""
+    if not isinstance(x, Value):
+        return np.asarray(x).astype(np.int64)
+    return recast(call("trunc", x) + _OFFSET, INT) - _OFFSET_BITS if _goes_by_offset(x, FLOAT) else x.to(INT)
 
 
 @unrolled
 def to_real(x: Ints) -> Lanes:
-    return x.to(FLOAT) if isinstance(x, Value) else np.asarray(x, dtype=np.float64)
+    """`x` must be within 2^51."""
+    if not isinstance(x, Value):
+        return np.asarray(x, dtype=np.float64)
+    return recast(x + _OFFSET_BITS, FLOAT) - _OFFSET if _goes_by_offset(x, INT) else x.to(FLOAT)
+
+
+@unrolled
+def tagged(x: Lanes, tag: Ints) -> Lanes:
+    """A finite float64 with a small number in place of its last bits, which `minimum` then carries along."""
+    builder, shorts, last = x.builder, ir.VectorType(ir.IntType(16), 4 * WIDTH), 0 if sys.byteorder == "little" else 3
+    parts = (builder.bitcast(each, shorts) for each in (x.ir, convert(builder, tag, INT, True)))
+    picks = ir.Constant(ir.VectorType(I32, 4 * WIDTH), [i + 4 * WIDTH * (i % 4 == last) for i in range(4 * WIDTH)])
+    return Value(builder, builder.bitcast(builder.shuffle_vector(*parts, picks), x.ir.type))
+
+
+def tag_of(x: Lanes) -> Ints:
+    return recast(x, INT) & 0xFFFF
 
 
 @unrolled
@@ -109,6 +142,21 @@ def _bits(mask: Value) -> Value:
 @unrolled
 def any_lane(mask: Mask) -> Any:
     return _bits(mask) != 0
+
+
+def rarely(mask: Mask, compute: Callable[[], tuple], usual: tuple) -> tuple:
+    """`where(mask, compute(), usual)` for tuples of reals, without the computing unless some lane needs it."""
+    if not (isinstance(mask, Value) and mask.vector):
+        return where(mask, compute(), usual)
+    builder = mask.builder
+    before, start = [convert(builder, x, FLOAT, True) for x in usual], builder.block
+    with builder.if_then(any_lane(mask).ir, likely=False):
+        after, end = [convert(builder, x, FLOAT, True) for x in where(mask, compute(), usual)], builder.block
+    merged = [builder.phi(x.type) for x in before]
+    for phi, old, new in zip(merged, before, after, strict=True):
+        phi.add_incoming(old, start)
+        phi.add_incoming(new, end)
+    return tuple(Value(builder, phi) for phi in merged)
 
 
 @unrolled

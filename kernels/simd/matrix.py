@@ -66,6 +66,13 @@ def dot(a: Vector, b: Vector) -> Lanes:
     return sum((x * y for x, y in zip(a, b, strict=True)), 0.0)
 
 
+def quick_dot(a: Vector, b: Vector) -> Lanes:
+    """`dot` as two halves, which takes one more instruction and less time, where all else waits for it."""
+    half = (len(a) + 1) // 2
+    first, second = dot(a[:half], b[:half]), dot(a[half:], b[half:])
+    return first + second
+
+
 @unrolled
 def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]

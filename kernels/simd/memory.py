@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba.np.numpy_support import from_dtype
 
 from .host import REAL, WIDTH
-from .unroll import unrolled
-from .values import FLOAT, I32, Array, Ints, Lanes, Mask, Vector, call_named
-from .views import Address, FieldView, flatten
+from .unroll import BUILDER, unrolled
+from .values import FLOAT, I32, INT, Array, Ints, Lanes, Mask, Value, Vector, call_named
+from .views import BYTE, Address, FieldView, Place, flatten
 
 ALIGNMENT = 64
 _HUGE_PAGE = 2**21
@@ -76,6 +77,41 @@ def gather_row(table: Array, index: Ints, count: int) -> Vector:
 def scatter_row(table: Array, index: Ints, values: Any, mask: Mask) -> None:
     """Write nested tuples as consecutive reals from each lane's `table[index]` on."""
     table.scatter_words(index, flatten(values), mask)
+
+
+@unrolled
+def add_to_row(table: Array, index: Ints, values: Any) -> None:
+    """As `scatter_row`, in all lanes, but adding to what is there."""
+    table.scatter_words(index, flatten(values), None, add=True)
+
+
+def _stashed(address: Ints) -> Address:
+    pointer = address.builder.inttoptr(address.ir, BYTE.as_pointer())
+    return Address(address.builder, pointer, from_dtype(REAL), Place(pointer, ("stash", 0)))
+
+
+@unrolled
+def stash(values: Any) -> Ints:
+    """Put nested tuples of reals on the stack, where `dense` functions use them in place. Returns their address."""
+    builder = BUILDER.get()
+    with builder.goto_entry_block():
+        room = builder.alloca(ir.ArrayType(ir.VectorType(FLOAT, WIDTH), len(flatten(values))))
+    restash(address := Value(builder, builder.ptrtoint(room, INT)), values)
+    return address
+
+
+@unrolled
+def restash(address: Ints, values: Any) -> None:
+    _stashed(address).write(values, True)
+
+
+@unrolled
+def unstash(address: Ints, like: Any) -> Any:
+    """What is there now. `like` gives only its shape."""
+    shape: list[int] = []
+    while isinstance(like, tuple):
+        shape, like = [*shape, len(like)], like[0]
+    return _stashed(address).read(shape, True)
 
 
 def request(address: Address, write: bool) -> None:

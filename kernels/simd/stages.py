@@ -16,7 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from .cache import KernelCache
+from .cache import StageCache
 from .jit import kernel, routine
 from .unroll import unrolled
 from .values import I32, INT, Array
@@ -26,6 +26,7 @@ Stage: TypeAlias = Any
 _WORDS = 128  # in a bound stage: its address, then the addresses and shapes of its arrays
 
 stage = routine  # so one stage can also call another
+_spelled = functools.cache(repr)  # which takes a millisecond for a large record
 
 
 def _describe(value: Any) -> tuple[Any, list[int]]:
@@ -83,7 +84,7 @@ def compiled(function: Any, kinds: tuple[Any, ...]) -> tuple[int, Any]:
     def entry(address: int) -> None:
         function(*arguments(address))
 
-    cache = KernelCache(function.py_func, repr(kinds))
+    cache = StageCache(function.py_func, " ".join(map(_spelled, kinds)))
     entry.__qualname__ = f"{function.__name__}_{hashlib.sha256(cache.file(None).encode()).hexdigest()[:16]}"
     dispatcher: Any = kernel(entry, cache, no_cpython_wrapper=True)
     dispatcher.compile((types.int64,))
@@ -112,13 +113,16 @@ class Workspace:
     def bind(self, stages: Sequence[Any]) -> np.ndarray:
         """The list for `run_stages`. It is good for as long as this workspace lives."""
         bound = np.zeros((len(stages), _WORDS), np.int64)
+        known = {function: self._words(function) for function in dict.fromkeys(stages)}
         for row, function in zip(bound, stages, strict=True):
-            code = function.py_func.__code__
-            held = [self._held[name] for name in code.co_varnames[: code.co_argcount]]
-            words = [compiled(function, tuple(kind for _, kind, _ in held))[0]]
-            words += [word for _, _, own in held for word in own]
-            row[: len(words)] = words
+            row[: len(known[function])] = known[function]
         return bound
+
+    def _words(self, function: Stage) -> list[int]:
+        code = function.py_func.__code__
+        held = [self._held[name] for name in code.co_varnames[: code.co_argcount]]
+        address = compiled(function, tuple(kind for _, kind, _ in held))[0]
+        return [address, *(word for _, _, own in held for word in own)]
 
 
 @unrolled

@@ -19,11 +19,13 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import lower_builtin, models, register_model
 from numba.np.numpy_support import from_dtype
 
+from .arrays import ArrayView
 from .host import REAL, WIDTH
 from .values import BIT, FLOAT, INT, Value, convert
-from .views import Address, ArrayView, FieldView, RecordView, flatten, widen
+from .views import Address, FieldView, RecordView, flatten, widen
 
 F = TypeVar("F", bound=Callable[..., Any])
+REHEARSAL = "rehearsal"  # the name of a function that is generated only to learn its type
 BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")  # where code is being emitted
 
 
@@ -45,7 +47,7 @@ class _LaneModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(_ELEMENTS[lanes.kind], WIDTH))
 
 
-def _tuple_like(kind: Any, items: list[Any]) -> Any:
+def tuple_like(kind: Any, items: list[Any]) -> Any:
     return kind(*items) if hasattr(kind, "_fields") else tuple(items)
 
 
@@ -65,7 +67,7 @@ def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Valu
         return widen(Value(builder, value), kind)
     if isinstance(kind, types.BaseTuple):
         items = [_enter(context, builder, item, builder.extract_value(value, i)) for i, item in enumerate(kind)]
-        return _tuple_like(getattr(kind, "instance_class", tuple), items)
+        return tuple_like(getattr(kind, "instance_class", tuple), items)
     if isinstance(kind, types.Record):
         return RecordView(Address(builder, value, kind))
     if isinstance(kind, types.Array) and kind.layout == "C":
@@ -105,7 +107,7 @@ def _leave(context: Any, builder: ir.IRBuilder, kind: types.Type, result: Any) -
 def _result_type(function: Callable[..., Any], kinds: tuple[types.Type, ...]) -> types.Type:
     """Found by a rehearsal into a module that is thrown away. Constants come out as reals."""
     context = cpu_target.target_context
-    shell = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), map(context.get_value_type, kinds)), "rehearsal")
+    shell = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), map(context.get_value_type, kinds)), REHEARSAL)
     builder = ir.IRBuilder(shell.append_basic_block())
     args = [_enter(context, builder, *pair) for pair in zip(kinds, shell.args, strict=True)]
     BUILDER.set(builder)

@@ -1,19 +1,19 @@
-"""What an unrolled function sees of NumPy arrays and records while its code is generated."""
+"""What an unrolled function sees of records and of memory while its code is generated."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 
 from .host import WIDTH
-from .values import BIT, FLOAT, I32, INT, Value, convert
+from .values import BIT, FLOAT, INT, Value, convert
 
 BYTE = ir.IntType(8)
+_MAY_CHOOSE = "select", "load", "extractvalue"  # the last two hide what Numba has computed
 
 
 def flatten(x: Any) -> list[Any]:
@@ -21,24 +21,29 @@ def flatten(x: Any) -> list[Any]:
     return [leaf for item in x for leaf in flatten(item)] if isinstance(x, (tuple, list)) else [x]
 
 
-def _nest(leaves: Iterator[Any], shape: Sequence[int]) -> Any:
-    return tuple(_nest(leaves, shape[1:]) for _ in range(shape[0])) if shape else next(leaves)
+def make_volatile(access: Any) -> Any:
+    """A load or store that LLVM leaves as it is. llvmlite has no flag for that."""
+    describe, name = access.descr, access.opname
+
+    def volatile(text: list[str]) -> None:
+        describe(text)
+        text[-1] = text[-1].replace(name, f"{name} volatile", 1)
+
+    access.descr = volatile
+    return access
 
 
-def _word(dtype: types.Type) -> ir.Type:
-    """The real type as wide as the array's numbers; for records, as their first field's."""
-    while isinstance(dtype, (types.Record, types.NestedArray)):
-        dtype = dtype.typeof(next(iter(dtype.fields))) if isinstance(dtype, types.Record) else dtype.dtype
-    return ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType()
+def nest(leaves: Iterator[Any], shape: Sequence[int]) -> Any:
+    return tuple(nest(leaves, shape[1:]) for _ in range(shape[0])) if shape else next(leaves)
 
 
-def _stored(dtype: types.Type) -> ir.Type:
+def stored_as(dtype: types.Type) -> ir.Type:
     if isinstance(dtype, types.Float):
-        return _word(dtype)
+        return ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType()
     return BYTE if isinstance(dtype, types.Boolean) else ir.IntType(dtype.bitwidth)
 
 
-def _size(dtype: types.Type) -> int:
+def size_in_bytes(dtype: types.Type) -> int:
     return dtype.size if isinstance(dtype, types.Record) else getattr(dtype, "bitwidth", 8) // 8
 
 
@@ -51,68 +56,60 @@ def widen(value: Value, dtype: types.Type) -> Value:
     return value.to(FLOAT if isinstance(dtype, types.Float) else INT)
 
 
-def _shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, picks: Sequence[int]) -> ir.Value:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(I32, len(picks)), list(picks)))
+class Place(NamedTuple):
+    """An address within a record. Two can be the same only if their `field` is."""
 
-
-def _pieces(words: int) -> Iterator[tuple[int, int]]:
-    """Cut a row into (start, length) runs, each a power of two. Four words a load leave the fewest shuffles."""
-    start = 0
-    while start < words:
-        length = min(WIDTH, 4, 2 ** int(math.log2(words - start)))
-        yield start, length
-        start += length
-
-
-def _joined(builder: ir.IRBuilder, parts: list[ir.Value]) -> list[ir.Value]:
-    """Short vectors end to end, in whole ones."""
-    while (count := parts[0].type.count) < WIDTH:
-        parts = [_shuffle(builder, a, b, range(2 * count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-    return parts
-
-
-def _swap_words(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> list[ir.Value]:
-    """Transpose each 2 x 2 block of words."""
-    return [_shuffle(builder, a, b, [i // 2 * 2 + odd + WIDTH * (i % 2) for i in range(WIDTH)]) for odd in (0, 1)]
-
-
-def _deal_pairs(builder: ir.IRBuilder, parts: Sequence[ir.Value], undo: bool = False) -> list[ir.Value]:
-    """Of two vectors, the even pairs of words and the odd pairs. One vector stays as it is."""
-    if len(parts) == 1:
-        return list(parts)
-    order = sorted(range(2 * WIDTH), key=lambda i: i // 2 % 2)
-    order = [order.index(i) for i in range(2 * WIDTH)] if undo else order
-    return [_shuffle(builder, parts[0], parts[1], picks) for picks in (order[:WIDTH], order[WIDTH:])]
+    record: ir.Value  # its address
+    field: tuple[Any, int]  # the record's type, and the bytes from its start
 
 
 class Address:
     """A place in memory that holds elements of one NumPy type."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, dtype: types.Type) -> None:
-        self.builder, self.dtype = builder, dtype
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, dtype: types.Type, place: Place | None = None) -> None:
+        self.builder, self.dtype, self.place = builder, dtype, place
         self.pointer = builder.bitcast(pointer, BYTE.as_pointer())
 
     def offset(self, size: Any, dtype: types.Type | None = None) -> Address:
         moved = self.builder.gep(self.pointer, [convert(self.builder, size, INT, False)])
-        return Address(self.builder, moved, dtype or self.dtype)
+        if self.place is None or isinstance(size, Value):
+            return Address(self.builder, moved, dtype or self.dtype)
+        record, (kind, start) = self.place
+        return Address(self.builder, moved, dtype or self.dtype, Place(record, (kind, start + size)))
+
+    def typed(self, kind: ir.Type) -> ir.Value:
+        return self.builder.bitcast(self.pointer, kind.as_pointer())
 
     def raw(self, kind: ir.Type) -> ir.Value:
-        return self.builder.load(self.builder.bitcast(self.pointer, kind.as_pointer()), align=1)
+        return self._marked(self.builder.load(self.typed(kind), align=1))
 
     def put(self, value: ir.Value) -> None:
-        self.builder.store(value, self.builder.bitcast(self.pointer, value.type.as_pointer()), align=1)
+        """A store of a choice is volatile. Else LLVM makes it a masked store, which is slow with AMD's AVX2."""
+        store = self._marked(self.builder.store(value, self.typed(value.type), align=1))
+        if isinstance(value.type, ir.VectorType) and getattr(value, "opname", None) in _MAY_CHOOSE:
+            make_volatile(store)
+
+    def _marked(self, access: Any) -> Any:
+        """Records of different types never overlap. Told so, LLVM takes out of a loop what its stores cannot change."""
+        access.place = self.place
+        if isinstance(record := self.place.field[0] if self.place else self.dtype, types.Record):
+            describe = self.builder.module.add_metadata
+            kind = describe([" ".join(record.fields), describe(["records"]), INT(0)])
+            access.set_metadata("tbaa", describe([kind, kind, INT(0)]))
+        return access
 
     def read(self, shape: Sequence[int] = (), vector: bool = False) -> Any:
         """Consecutive scalars or vectors, as nested tuples of the given shape."""
-        kind = ir.VectorType(_stored(self.dtype), WIDTH) if vector else _stored(self.dtype)
-        step = _size(self.dtype) * (WIDTH if vector else 1)
+        kind = ir.VectorType(stored_as(self.dtype), WIDTH) if vector else stored_as(self.dtype)
+        step = size_in_bytes(self.dtype) * (WIDTH if vector else 1)
         values = (Value(self.builder, self.offset(i * step).raw(kind)) for i in range(math.prod(shape)))
-        return _nest((widen(value, self.dtype) for value in values), shape)
+        return nest((widen(value, self.dtype) for value in values), shape)
 
     def write(self, values: Any, vector: bool) -> None:
-        step = _size(self.dtype) * (WIDTH if vector else 1)
+        step = size_in_bytes(self.dtype) * (WIDTH if vector else 1)
         for i, value in enumerate(flatten(values)):
-            self.offset(i * step).put(convert(self.builder, value, _stored(self.dtype), vector))
+            if value is not None:  # which leaves that entry as it is
+                self.offset(i * step).put(convert(self.builder, value, stored_as(self.dtype), vector))
 
 
 class FieldView:
@@ -139,6 +136,7 @@ class RecordView:
     """A record: reading an attribute loads that field, and assigning to it stores."""
 
     def __init__(self, address: Address) -> None:
+        address.place = Place(address.pointer, (address.dtype, 0))
         self.__dict__["_address"] = address
 
     def _field(self, name: str) -> FieldView:
@@ -153,109 +151,3 @@ class RecordView:
 
     def __setattr__(self, name: str, values: Any) -> None:
         self._field(name).write(values)
-
-
-class ArrayView:
-    """A C-contiguous array. Indexing its first axis with lanes gathers; nothing is bounds-checked."""
-
-    def __init__(self, start: Address, shape: Sequence[Value]) -> None:
-        self.start, self.builder, self.shape = start, start.builder, tuple(shape)
-        self.row_bytes = math.prod(shape[1:], start=_size(start.dtype))
-
-    @property
-    def word(self) -> ir.Type:
-        return _word(self.start.dtype)
-
-    @property
-    def word_bytes(self) -> int:
-        return 8 if self.word == ir.DoubleType() else 4
-
-    def row(self, index: Any) -> Address:
-        return self.start.offset(index * self.row_bytes)
-
-    def _rows(self, index: Value, mask: Any = None, size: int = 0) -> list[Address]:
-        """Each lane's row. Lanes that are masked off get `size` bytes of scrap on the stack."""
-        builder = self.builder
-        lanes = convert(builder, index, INT, True)
-        rows = [self.row(Value(builder, builder.extract_element(lanes, I32(i)))) for i in range(WIDTH)]
-        if mask is None:
-            return rows
-        with builder.goto_entry_block():
-            scrap = builder.bitcast(builder.alloca(ir.ArrayType(BYTE, size)), BYTE.as_pointer())
-        bits = convert(builder, mask, BIT, True)
-        chosen = (builder.select(builder.extract_element(bits, I32(i)), r.pointer, scrap) for i, r in enumerate(rows))
-        return [Address(builder, pointer, self.start.dtype) for pointer in chosen]
-
-    def __getitem__(self, index: Any) -> Any:
-        dtype = self.start.dtype
-        if not (isinstance(index, Value) and index.vector):
-            return RecordView(self.row(index)) if isinstance(dtype, types.Record) else self.row(index).read()
-        if isinstance(dtype, types.Record):
-            return self._gather_records(index)
-        return self.gather(self._rows(index))
-
-    def gather(self, rows: Sequence[Address]) -> Value:
-        dtype = self.start.dtype
-        vector = ir.Constant(ir.VectorType(_stored(dtype), WIDTH), None)
-        for i, row in enumerate(rows):
-            vector = self.builder.insert_element(vector, row.raw(_stored(dtype)), I32(i))
-        return widen(Value(self.builder, vector), dtype)
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        if isinstance(index, Value) and index.vector:
-            self.scatter(index, value, None)
-        else:
-            self.row(index).write(value, False)
-
-    def scatter(self, index: Value, value: Any, mask: Any) -> None:
-        vector = convert(self.builder, value, _stored(self.start.dtype), True)
-        for i, row in enumerate(self._rows(index, mask, 8)):
-            row.put(self.builder.extract_element(vector, I32(i)))
-
-    def gather_words(self, index: Value, words: int) -> list[Value]:
-        """The first words of each lane's row: wide loads, then a transposition."""
-        builder, rows, columns = self.builder, self._rows(index), []
-        for start, length in _pieces(words):
-            parts = [row.offset(self.word_bytes * start).raw(ir.VectorType(self.word, length)) for row in rows]
-            if length == 1:
-                columns += _joined(builder, parts)
-                continue
-            halves = zip(_joined(builder, parts[::2]), _joined(builder, parts[1::2]), strict=True)
-            even, odd = zip(*(_swap_words(builder, a, b) for a, b in halves), strict=True)
-            columns += flatten(list(zip(_deal_pairs(builder, even), _deal_pairs(builder, odd), strict=True)))
-        return [Value(builder, column) for column in columns]
-
-    def scatter_words(self, index: Value, values: Sequence[Any], mask: Any) -> None:
-        """The inverse of `gather_words`."""
-        builder, rows = self.builder, self._rows(index, mask, 8 * len(values))
-        for start, length in _pieces(len(values)):
-            parts = [convert(builder, value, self.word, True) for value in values[start : start + length]]
-            groups = [(parts, rows)]
-            if length > 1:
-                halves = zip(
-                    _deal_pairs(builder, parts[::2], True), _deal_pairs(builder, parts[1::2], True), strict=True
-                )
-                even, odd = zip(*(_swap_words(builder, a, b) for a, b in halves), strict=True)
-                groups = [(list(even), rows[::2]), (list(odd), rows[1::2])]
-            for vectors, targets in groups:
-                for i, row in enumerate(targets):
-                    vector, first = vectors[i * length // WIDTH], i * length % WIDTH
-                    row.offset(self.word_bytes * start).put(
-                        _shuffle(builder, vector, vector, range(first, first + length))
-                    )
-
-    def _gather_records(self, index: Value) -> SimpleNamespace:
-        record, fields = self.start.dtype, {}
-        words = self.gather_words(index, record.size // self.word_bytes)
-        for name in record.fields:
-            field = FieldView(self.start, record.typeof(name), False)
-            dtype = field.address.dtype
-            if _size(dtype) != self.word_bytes:
-                raise TypeError(f"field {name!r}: gathered records hold numbers of one width, 4 or 8 bytes")
-            kind = ir.VectorType(_stored(dtype), WIDTH)
-            own = (
-                Value(self.builder, self.builder.bitcast(w.ir, kind))
-                for w in words[record.offset(name) // self.word_bytes :]
-            )
-            fields[name] = _nest((widen(word, dtype) for word in own), field.shape)
-        return SimpleNamespace(**fields)

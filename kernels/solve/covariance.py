@@ -5,7 +5,7 @@ tracks. Uncorrelated measurements are applied one at a time, so nothing is inver
 """
 
 from ..model.state import KINKED, widened
-from ..model.tape import Row, Transition, hit_rows
+from ..model.tape import Row, hit_rows, transition
 from ..simd import (
     Array,
     Lanes,
@@ -15,10 +15,12 @@ from ..simd import (
     add,
     add_outer,
     axpy,
+    dense,
     diagonal,
     dot,
     matvec,
     pack,
+    quick_dot,
     routine,
     similarity,
     unpack,
@@ -45,7 +47,7 @@ def _update_with(row: Row, weight: Lanes, x: Vector, c: Matrix, chi2: Lanes, pre
     return x, c, chi2 + increment, precision * where(weight > 0, inverse, 1.0)
 
 
-@unrolled
+@dense
 def _update_with_hit(node: Record, x: Vector, c: Matrix) -> tuple:
     found = x, c, 0.0, 1.0
     for row in hit_rows(node):
@@ -75,11 +77,11 @@ def with_noise(c: Matrix, variances: Vector) -> Matrix:
 
 
 @unrolled
-def predicted_state(node: Record, x: Vector, transition: Transition) -> Vector:
+def predicted_state(node: Record, x: Vector) -> Vector:
     """D x + offset: from leaving the node before to arriving at this one."""
-    return tuple(dot((1.0, *x), (offset, *row)) for row, offset in zip(*transition(node), strict=True))
+    return tuple(quick_dot((1.0, *x), (offset, *row)) for row, offset in zip(*transition(node), strict=True))
 
 
 @unrolled
-def predicted(node: Record, x: Vector, c: Matrix, transition: Transition) -> tuple[Vector, Matrix]:
-    return predicted_state(node, x, transition), similarity(transition(node)[0], c)
+def predicted(node: Record, x: Vector, c: Matrix) -> tuple[Vector, Matrix]:
+    return predicted_state(node, x), similarity(transition(node)[0], c)

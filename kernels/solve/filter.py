@@ -10,7 +10,7 @@ elimination of the global chi2 in the track's parameters and all its kinks, at a
 from typing import NamedTuple
 
 from ..model.state import KINKED, QOP, A, B, joined, joined_blocks, part, submatrix, unkinked
-from ..model.tape import Row, Transition, hit_rows, noise_at, size_of
+from ..model.tape import Row, fold_at, hit_rows, is_folded, noise_at, transition
 from ..simd import (
     Array,
     Lanes,
@@ -20,6 +20,7 @@ from ..simd import (
     add_outer,
     axpy,
     cross,
+    dense,
     dot,
     matmul,
     matvec,
@@ -28,10 +29,10 @@ from ..simd import (
     routine,
     scale,
     similarity,
-    splat,
     sub,
     symmetric,
     transpose,
+    unpack,
     unrolled,
 )
 
@@ -42,9 +43,18 @@ class Information(NamedTuple):
 
 
 @unrolled
-def no_information(node: Record) -> Information:
-    zeros = (splat(0.0),) * size_of(node)
-    return Information((zeros,) * len(zeros), zeros)
+def information_in(first: Record) -> Information:
+    """The filter keeps it in the first node of the tape."""
+    return Information(unpack(first.w), first.b)
+
+
+def _keep(first: Record, information: Information) -> None:
+    first.w, first.b = pack(information.w), information.b
+
+
+@unrolled
+def start_filter(first: Record) -> None:
+    first.w, first.b = [0.0] * len(first.w), [0.0] * len(first.b)
 
 
 def _inverse(m: Matrix) -> Matrix:
@@ -53,13 +63,27 @@ def _inverse(m: Matrix) -> Matrix:
     return scale(1.0 / dot(m[0], cofactors[0]), transpose(cofactors))
 
 
-@unrolled
-def through_noise(node: Record, after: Information) -> Information:
+def _through_fold(node: Record, after: Information) -> Information:
+    """Minimise over the fold's two angles, of unit variance: with G its columns and S = (1 + G' W G)^-1 their
+    covariance, W loses W G S G' W."""
+    (w, b), g = after, fold_at(node)
+    wg = tuple(matvec(w, column) for column in g)
+    (n00, n01), (_, n11) = symmetric(2, lambda i, j: dot((1.0, *g[i]), (float(i == j), *wg[j])))
+    inverse, adjugate = 1.0 / (n00 * n11 - n01 * n01), ((n11, -n01), (-n01, n00))
+    gain, mean = scale(inverse, (matmul(adjugate, wg), matvec(adjugate, matvec(g, b))))  # while the division runs
+    node.fold_mean, node.fold_gain, node.fold_covariance = mean, gain, scale(inverse, pack(adjugate))
+    lost = transpose(scale(-1.0, wg))
+    w = symmetric(len(b), lambda i, j: dot((1.0, *lost[i]), (w[i][j], gain[0][j], gain[1][j])))
+    return Information(w, tuple(dot((1.0, *row), (own, *mean)) for row, own in zip(lost, b, strict=True)))
+
+
+def _through_noise(node: Record, after: Information) -> Information:
     """Minimise over the node's kink: W becomes (W^-1 + Q)^-1, for noise Q in the KINKED block k alone.
 
     With r for the rest and G = (1 + W_kk Q)^-1, the rows k of W and b are multiplied by G. They come out as products,
     so strong scattering does not leave them as small differences of large numbers. The smoother needs them too.
     """
+    after = _through_fold(node, after) if is_folded(node) else after
     (w, b), q, k, r = after, noise_at(node), KINKED, unkinked(len(after.b))
     kk, kr, rr = submatrix(w, k, k), submatrix(w, k, r), submatrix(w, r, r)
     g = _inverse(tuple(tuple(x * q[j] + float(i == j) for j, x in enumerate(row)) for i, row in enumerate(kk)))
@@ -79,40 +103,43 @@ def _with_row(information: Information, row: Row, weight: Lanes) -> Information:
     return Information(add_outer(information.w, weight, row.h), axpy(weight * row.residual, row.h, information.b))
 
 
-@unrolled
-def _with_hit(node: Record, information: Information) -> Information:
+@dense
+def _absorb_own(node: Record, first: Record) -> None:
+    information = _through_noise(node, information_in(first))
     for row in hit_rows(node):
         information = _with_row(information, row, node.weight)
-    return information
+    _keep(first, information)
 
 
-@unrolled
-def _with_other(row: Record, information: Information) -> Information:
-    return _with_row(information, Row(row.h, row.residual), 1.0)
+@dense
+def _absorb_other(row: Record, first: Record) -> None:
+    _keep(first, _with_row(information_in(first), Row(row.h, row.residual), 1.0))
 
 
 @routine
-def absorb(tape: Array, rows: Array | None, k: int, after: Information) -> Information:
+def absorb(tape: Array, rows: Array | None, k: int) -> None:
     """From the information on the state that leaves node `k`, to that on its arrival: its noise, then its rows."""
-    information = _with_hit(tape[k], through_noise(tape[k], after))
+    _absorb_own(tape[k], tape[0])
     if rows is not None:
         for j in range(len(rows)):
-            information = _with_other(rows[j, k], information)
-    return information
+            _absorb_other(rows[j, k], tape[0])
 
 
-@unrolled
-def pull_back(node: Record, arriving: Information, transition: Transition) -> Information:
+@dense
+def pull_back(node: Record, first: Record) -> None:
     """To the state that leaves the node before: W becomes D' W D (their eq. 1)."""
-    (w, b), (d, offset) = arriving, transition(node)
-    return Information(similarity(transpose(d), w), matvec(transpose(d), sub(b, matvec(w, offset))))
+    (w, b), (d, offset) = information_in(first), transition(node)
+    b = matvec(transpose(d), sub(b, matvec(w, offset)))
+    _keep(first, Information(similarity(transpose(d), w), b))
 
 
 @unrolled
-def swamping(node: Record, after: Information, worst: Vector) -> Vector:
+def swamping(node: Record, first: Record, worst: Vector) -> Vector:
     """The largest factor by which scattering cuts the information, and that times the information on q/p.
 
     What is left has that factor more rounding error.
     """
-    ratio = noise_at(node)[0] * (after.w[A][A] + after.w[B][B])
+    after = information_in(first)
+    angle = noise_at(node)[0] + (fold_at(node)[1][B] ** 2 if is_folded(node) else 0.0)
+    ratio = angle * (after.w[A][A] + after.w[B][B])
     return maximum(worst[0], ratio), maximum(worst[1], ratio * after.w[QOP][QOP])

@@ -1,8 +1,8 @@
 """A filter in the direction of flight. Its states and covariances take the place of the smoothed ones on the tape."""
 
 from ..model.block import tape_length
-from ..model.tape import noise_at, size_of, transition
-from ..simd import Array, Matrix, Record, Vector, diagonal, pack, routine, splat, stage, store, unrolled
+from ..model.tape import fold_at, is_folded, noise_at, size_of
+from ..simd import Array, Matrix, Record, Vector, add_outer, diagonal, pack, routine, splat, stage, store, unrolled
 from .covariance import predicted, update_with_rows, with_noise
 
 # The usual errors to start from, which stages take as `wide`: mm, radians, 1/GeV and ns. Wider would cost precision.
@@ -21,7 +21,10 @@ def _wide_start(node: Record, wide: Array) -> tuple[Vector, Matrix]:
 
 @unrolled
 def _leave(before: Record, node: Record, x: Vector, c: Matrix) -> tuple[Vector, Matrix]:
-    return predicted(node, x, with_noise(c, noise_at(before)), transition)
+    c = with_noise(c, noise_at(before))
+    for column in fold_at(before) if is_folded(before) else ():
+        c = add_outer(c, 1.0, column)
+    return predicted(node, x, c)
 
 
 @routine

@@ -14,7 +14,7 @@ from ..build.measurements.drift_time import drift_after
 from ..build.records import linear_in_position
 from ..model.block import tape_length
 from ..model.state import POSITION, widened
-from ..model.tape import covariance_at, transition
+from ..model.tape import covariance_at
 from ..simd import (
     Array,
     Ints,
@@ -103,7 +103,7 @@ def _choose(hypothesis: Record, reference: Record, m: Lanes, swap: Swap, bit: in
 
 @unrolled
 def _advance(hypothesis: Record, before: Record, node: Record) -> None:
-    hypothesis.x = predicted_state(node, pass_node(before, hypothesis.x)[0], transition)
+    hypothesis.x = predicted_state(node, pass_node(before, hypothesis.x)[0])
 
 
 @routine
@@ -134,7 +134,7 @@ def search_sides(
         store(beam[j].delay, reach - (j + 0.5) * stride)
     for k in range(nodes):
         if k:
-            spread(tape[k - 1], tape[k], transition)
+            spread(tape[k - 1], tape[k])
             for j in range(width):
                 _advance(beam[j], tape[k - 1], tape[k])
         if k >= REMEMBERED:

@@ -3,6 +3,8 @@
 It is the method of P. Billoir and S. Qian, "Fast vertex fitting with a local parametrization of tracks", in curvilinear
 coordinates. Each prong is carried to the plane across it through the vertex. There the vertex fixes its two offsets, so
 it adds A' G A to the vertex's weight matrix, and its slopes and q/p follow the offsets by their correlations.
+
+Adaptive weights first minimise the sum of the distances, which has only one minimum, and then let go of distant tracks.
 """
 
 from ..model.block import fail, is_sound

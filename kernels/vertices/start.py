@@ -1,4 +1,8 @@
-"""Reading a vertex's prongs, and the place from which its fit starts."""
+"""Reading a vertex's prongs, and the place from which its fit starts.
+
+Two helices cross twice in x and y. A decay starts from the crossing at which they agree in z, and which is not beyond
+their first hits.
+"""
 
 import math
 

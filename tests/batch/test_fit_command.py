@@ -211,6 +211,7 @@ def test_from_python():
 
 
 def test_a_precompiled_run_compiles_nothing_and_imports_little():
+    assert main(["simulate", "collider", "-n", "20", "-o", "strips.root"]) == 0
     script = f"""
 import gc, sys
 import numba.core.registry
@@ -223,6 +224,7 @@ assert main(["precompile", "kalman"]) == 0
 before = signatures()
 assert main(["fit", {str(MUONS)!r}, "-o", "out.root", "--geometry", {str(GEOMETRY)!r}, "--field", "2T"]) == 0
 assert main(["fit", {str(MUONS)!r}, "-od.root", "--geometry", {str(GEOMETRY)!r}, "--field=2T", "--method=daf"]) == 0
+assert main(["fit", "strips.root", "-os.root", "--config", "collider.toml"]) == 0
 assert signatures() == before > 0
 unwanted = {{"distributed", "matplotlib", "scipy.special", "tqdm", "trackfit.cherenkov", "trackfit.validation"}}
 assert not unwanted & set(sys.modules)

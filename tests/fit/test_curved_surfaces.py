@@ -55,7 +55,7 @@ def test_hits_on_cylinders_and_discs(method, phi, strips):
 
 PASSIVE = [
     *(Cylinder(radius=r, half_length=h, z=z, **FOIL) for r, h, z in [(20, 900, 0), (150, 200, 100), (330, 800, 0)]),
-    *(Disc(z=z, r_min=60, r_max=300, **FOIL) for z in (-400, -90, 250, 600)),
+    *(Disc(z=z, r_min=60, r_max=r, **FOIL) for z, r in [(250, 280), (-400, 320), (600, 300), (-90, 290)]),
     Cylinder(radius=100, centre=(30, 0, 0), normal=(0.1, 0, 1), **FOIL),
     Plane(centre=(120, 0, 0), normal=(1, 0.2, 0.1), **FOIL),
 ]

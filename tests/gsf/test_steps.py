@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from trackfit.kernels.simd import WIDTH, kernel, load
+from trackfit.kernels.simd import WIDTH, kernel, load, splat
 from trackfit.kernels.solve.mixture.estimate import ESTIMATES, SMOOTHING, estimate
 from trackfit.kernels.solve.mixture.filter import inverse_jacobian, sheet_losses
-from trackfit.kernels.solve.mixture.radiate import form_groups, merge_group
+from trackfit.kernels.solve.mixture.merging import merge_groups
+from trackfit.kernels.solve.mixture.radiate import form_groups
 from trackfit.tracks.gsf.derive import exact_cdf
 from trackfit.tracks.gsf.workspace import MixtureFit
 from trackfit.tracks.settings import Settings
@@ -25,9 +26,8 @@ def workspace(count):
 @kernel
 def radiate(x, work, by_weight):
     sheet_losses(load(x, 0), work)
-    form_groups(work.family, work.merged, by_weight)
-    for k in range(len(work.family.parents)):
-        merge_group(work.family, k, work.merged[k], work.history[0, k])
+    form_groups(work.family, by_weight)
+    merge_groups(work.family, work.history[0], splat(True))
 
 
 @kernel
@@ -43,11 +43,11 @@ def losses_of(work, lane):
 def test_radiating_equals_building_and_reducing_every_child(seed, count, by_weight):
     rng, work, lane = np.random.default_rng(seed), workspace(count), seed % WIDTH
     w, x, c = random_mixtures(seed, count)
-    work.family.parents[:], work.family.qops[:] = to_lanes(w, x, c), rng.uniform(-30, 30, (count, WIDTH))
+    work.family.parents[:], work.family.broods["qop"] = to_lanes(w, x, c), rng.uniform(-30, 30, (count, WIDTH))
     radiate(rng.uniform(0.01, 0.2, WIDTH), work, by_weight)
 
     children = []
-    for p, qop in enumerate(work.family.qops[:, lane]):
+    for p, qop in enumerate(work.family.broods["qop"][:, lane]):
         for weight, mean, variance in zip(*losses_of(work, lane), strict=True):
             change = np.eye(5)[4] * qop
             spread = variance * np.outer(change, change)
@@ -57,7 +57,7 @@ def test_radiating_equals_building_and_reducing_every_child(seed, count, by_weig
     else:
         expected = naive_merge(*map(np.array, zip(*children, strict=True)), count, [2, 3, 4])
         np.testing.assert_allclose(work.history[0, :, :count, lane].sum(axis=0), w[lane])
-    for ours, theirs in zip(from_lanes(work.merged[:count]), zip(*expected, strict=True), strict=True):
+    for ours, theirs in zip(from_lanes(work.family.parents), zip(*expected, strict=True), strict=True):
         np.testing.assert_allclose(ours[lane], theirs, atol=1e-10)
 
 
@@ -76,7 +76,7 @@ def test_thick_material_is_split_not_clipped(thickness):
 def test_inverse_jacobian_needs_no_pivot(seed):
     jacobian = np.random.default_rng(seed).normal(size=(5, 5))
     jacobian[4, :2] = jacobian[0, 0] = jacobian[1, 1] = 0
-    back = inverse_jacobian(SimpleNamespace(jacobian=tuple(map(tuple, jacobian)), offset=None))
+    back = inverse_jacobian(SimpleNamespace(jacobian=tuple(map(tuple, jacobian)), offset=()))
     np.testing.assert_allclose(back, np.linalg.inv(jacobian), rtol=1e-8, atol=1e-10)
 
 

@@ -105,3 +105,11 @@ def test_a_test_beam_fits_as_its_owners_fitted_it(shared, capsys):
     fitted = trackfit.fit(tracks, field=0, reference="first_hit")
     assert ak.mean(fitted.status == 0) > 0.99
     assert np.nanmedian(abs(ak.to_numpy(fitted.tx - tracks.slope_0 / tracks.slope_2))) < 1e-3
+
+
+@pytest.mark.parametrize("entries, partial", [(100, False), (5000, True)])
+def test_ranges_of_a_part_say_so(tmp_path, capsys, entries, partial):
+    (path := tmp_path / "t.csv").write_text("event,x\n" + "".join(f"{i},0.5\n" for i in range(entries)))
+    assert main(["inspect", str(path)]) == 0
+    text = capsys.readouterr().out
+    assert ("first entries only" in text) == partial == (f"0 to {entries - 1}" not in text)

@@ -109,3 +109,55 @@ def test_gather_scatter_and_reductions(seed):
     np.testing.assert_array_equal(out, np.column_stack([rows["point"], rows["rest"], singles[index]]) * keep[:, None])
     np.testing.assert_array_equal(labels, label * ~keep)
     assert reduced == (keep.sum(), label.max(), keep.any())
+
+
+@kernel
+def approximate(x, out):
+    for i in range(0, len(x), WIDTH):
+        a = s.load(x, i)
+        s.scatter_row(out, i + s.lane_numbers(), _rough(a), None)
+
+
+@unrolled
+def _rough(a):
+    logs = s.rough_log(abs(a)), s.rough_log(abs(a), 1e-7)
+    whole = s.to_real(s.to_int(1e9 * a) + 1)
+    return *logs, s.rough_asin_ratio(a * a), s.atan2(a, 0.3 - a, True), *s.short_arc_functions(a, 1e-5)[:2], whole
+
+
+def test_rough_functions_keep_their_stated_errors():
+    x = np.random.default_rng(2).uniform(-2, 2, 4096) * np.resize([1, 1, 1e-30, 1e4], 4096)
+    out = np.zeros((len(x), 7))
+    approximate(x, out)
+    log, finer, ratio, angle, sin, cos, whole = out.T
+    np.testing.assert_allclose(log, np.log(abs(x)), rtol=0, atol=1e-4)
+    np.testing.assert_allclose(finer, np.log(abs(x)), rtol=0, atol=1e-7)
+    np.testing.assert_allclose(ratio, np.arcsin(np.where(abs(x) > 1, np.nan, x)) / x, rtol=5e-6)
+    np.testing.assert_allclose(angle, np.arctan2(x, 0.3 - x), rtol=1e-5)
+    short = np.where(abs(x) > np.pi / 2, np.nan, x)
+    np.testing.assert_allclose([sin, cos], [np.sin(short), np.cos(short)], rtol=0, atol=2e-5)
+    np.testing.assert_array_equal(whole, np.trunc(1e9 * x) + 1)
+
+
+@unrolled
+def _nearest(problems, index, sums):
+    own = problems[index]
+    least = s.minimum(s.tagged(own.c[0], 3), s.tagged(own.c[1], 60))
+    s.add_to_row(sums, s.lane_numbers(), (least, s.to_real(s.tag_of(least)), s.to_real(own.good), own.f[3][4], 1.0))
+
+
+@kernel
+def nearest(problems, indices, sums):
+    _nearest(problems, s.load(indices, 0), sums)
+
+
+@given(st.integers(0, 2**32))
+def test_each_lane_reads_its_own_record_and_keeps_its_tag(seed):
+    rng, problems, lanes = np.random.default_rng(seed), s.aligned_zeros(5, PROBLEM), np.arange(WIDTH)
+    for name in "c", "f", "good":
+        problems[name] = rng.normal(0, 50, problems[name].shape)
+    index, sums = rng.integers(0, 5, WIDTH), np.ones((WIDTH, 5))
+    nearest(problems, index, sums)
+    pair = problems["c"][index, :2, lanes]
+    tags, others = np.where(pair.argmin(1), 60, 3), (problems["good"][index, lanes], problems["f"][index, 3, 4, lanes])
+    np.testing.assert_allclose(sums.T - 1, [pair.min(1), tags, *others, np.ones(WIDTH)], rtol=1e-10, atol=1e-12)

@@ -15,6 +15,9 @@ from trackfit.kernels.simd import WIDTH
 from trackfit.kernels.simd.host import cpu_features
 
 DATA = Path(__file__).parents[2] / "data"
+AVX2 = dict(
+    NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"
+)  # with half the registers
 FIT = """
 import pickle, sys, trackfit
 from trackfit.kernels.simd import stages
@@ -33,9 +36,16 @@ def python(width, *arguments, **environment):
 
 @pytest.fixture(scope="module")
 def other(tmp_path_factory):
-    """The sample fitted at another width, and the assembly. A cached kernel keeps none, hence the empty cache."""
+    """The sample fitted at another width, with AVX2 if this is AVX-512, and the assembly, which no cache keeps."""
     files, cache = (DATA / "muons.root", DATA / "generic.json.gz"), str(tmp_path_factory.mktemp("cache"))
-    run = python(2 if WIDTH == 4 else 4, "-c", FIT, *files, TRACKFIT_CACHE=cache)
+    run = python(
+        2 if WIDTH == 4 else 4,
+        "-c",
+        FIT,
+        *files,
+        TRACKFIT_CACHE=cache,
+        **(AVX2 if "+avx512f" in cpu_features() else {}),
+    )
     assert run.returncode == 0, run.stderr.decode()
     return pickle.loads(run.stdout)
 

@@ -192,3 +192,20 @@ def test_volumes_scatter_by_highland_for_their_whole_path():
     assert x.std() == pytest.approx(width * np.sqrt(np.average([1002**2, 700**2], weights=crossed)), rel=0.04)
     lost = 2.0 - np.concatenate([1 / abs(step.qop) for step in steps]).mean()
     assert lost == pytest.approx(1e-3 * (4 * 2.699 * 1.86 + 0.05 * 11.35 * 1.42), rel=0.05)  # PDG, MeV cm2/g
+
+
+@pytest.mark.parametrize("kind", ["plane", "disc", "cylinder"])
+def test_a_curved_track_that_just_misses_a_sensor_leaves_no_hit(kind):
+    """Hits at a sensor's edge, where the tangent at a later point of the track would lead back into it."""
+    count, bend = 2000, K * 2 / 0.2
+    sensor = {
+        "plane": Plane(id=1, centre=(60, 0, 0), normal=(1, 0, 0), half_size=(5, 50), resolution=0.01),
+        "disc": Disc(id=1, centre=(60, 0, 0), normal=(1, 0, 0), r_max=5, resolution=0.01),
+        "cylinder": Cylinder(id=1, radius=60, normal=(0, 1, 0), half_length=5, resolution=0.01),
+    }[kind]
+    phi = np.linspace(-0.05, 0.25, count)
+    momentum = 0.2 * np.column_stack([np.cos(phi), np.sin(phi), 0 * phi])
+    tracks = simulate(Detector([sensor]), Particles(0 * momentum, momentum, np.ones(count)), field=2, min_hits=1)
+    y = np.sqrt(bend**-2 - (60 - np.sin(phi) / bend) ** 2) - np.cos(phi) / bend  # on the circle, at x = 60
+    assert tracks.track_nr.tolist() == np.flatnonzero(abs(y) <= 5).tolist()
+    assert abs(true_points(tracks)[:, 1] - y[tracks.track_nr]).max() < 1e-4

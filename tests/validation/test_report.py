@@ -215,3 +215,22 @@ sys.exit(trackfit.cli.main(["report", "out.root", "-o", "r.html"]))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, "needs hist" in done.stderr, done.stderr.count("\n")) == (1, True, 1)
+
+
+@pytest.mark.parametrize("flags", [[], ["--pairs"]])
+def test_a_file_of_vertices_counts_vertices(tmp_path, drawn, capsys, flags):
+    tracks = trackfit.fit(trackfit.read(DATA / "muons.root")[:12], DATA / "generic.json.gz", field=2)
+    tracks["event_nr"], tracks["track_nr"] = np.arange(12) // 4, np.arange(12)
+    write(tmp_path / "tracks.root", tracks)
+    assert run("vertex", tmp_path / "tracks.root", "-o", tmp_path / "vertices.root", "--field", "2T", *flags) == 0
+    positive = (tracks.qop.to_numpy().reshape(3, 4) > 0).sum(axis=1)
+    count = (positive * (4 - positive)).sum() if flags else 3
+    assert len(read_fit(tmp_path / "vertices.root")) == count
+
+    assert run("report", tmp_path / "vertices.root", "-o", tmp_path / "page.html") == 0
+    assert f"page.html: {count} entries" in capsys.readouterr().out
+    assert f"{count} vertices" in " ".join(Page(tmp_path / "page.html").text[""].split())
+    assert [axes.get_xlabel() for axes in drawn] == ["x [mm]", "y [mm]", "z [mm]", "mass [GeV]", "n_tracks"]
+
+    assert run("report", tmp_path / "vertices.root", "-o", tmp_path / "page.html", "--max-tracks", 2) == 0
+    assert f"the first 2 of {count} vertices" in capsys.readouterr().out

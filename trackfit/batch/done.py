@@ -1,4 +1,8 @@
-"""Whether a job's output is there already."""
+"""Whether a job's output is there already.
+
+It is if it has the same settings, is undamaged, and no file that it depends on has changed. A file that was looked for
+in vain counts among those.
+"""
 
 import contextlib
 import json

@@ -1,4 +1,7 @@
-"""The evidence of slips as an output stores it, and the line that it comes to."""
+"""The evidence of slips as an output stores it, and the line that it comes to.
+
+The output holds counts, so a resumed or merged job is judged as a whole.
+"""
 
 import sys
 from collections.abc import Collection, Iterable, Mapping

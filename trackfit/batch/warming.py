@@ -26,10 +26,10 @@ def _call(module: str, function: str) -> None:
 
 
 def _compile(detector: Detector, field: Any, *variants: dict[str, Any]) -> None:
-    """For hits on sensors and for space points."""
+    """For pixels, strips and space points."""
     hit = {"surface": int(detector.layout["id"].max()), "loc0": 0.0, "loc1": 0.0, "err0": 1.0, "err1": 1.0}
     point = dict.fromkeys(["x", "y", "z", "err_x", "err_y", "err_z", "thickness", "t"], 1.0)
-    for each, settings in itertools.product([hit, point], variants):
+    for each, settings in itertools.product([hit, hit | {"dim": 1}, point], variants):
         chosen = Settings(**settings)
         engine = Engine(flatten_hits(ak.Array([[each]]), detector, chosen), detector, field, chosen, None)
         engine.compile()

@@ -14,6 +14,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.jagged import records, strip_nesting
 from ..core.slips import Evidence, collecting
+from ..core.threads import taking_turns
 from ..files.stamps import Stamps, note, place, touched, watching
 from ..io.task import Source, Task
 from ..io.writing.columns import Table, flatten
@@ -121,13 +122,13 @@ def do_chunk(
     threads: int,
     turn: contextlib.AbstractContextManager,
 ) -> Outcome:
-    """`turn` is held while processing, which lets other threads read in the meantime."""
+    """`turn` is held while kernels run, which lets other threads read and prepare in the meantime."""
     outcome, source = Outcome(), opened.source
     try:
         with watching() as outcome.read, collecting() as outcome.evidence:
             with outcome.clock.stage("read"), reading(chunk.path):
                 entries = source.read(chunk.start, chunk.stop)
-            with turn, outcome.clock.stage("fit"):
+            with taking_turns(turn), outcome.clock.stage("fit"):
                 result = task.process(entries, threads)
         with outcome.clock.stage("flatten"):
             names = tuple(getattr(source, "carried", carry))

@@ -1,4 +1,9 @@
-"""A step of the alignment: what may move, what holds the weak modes, and the errors."""
+"""A step of the alignment: what may move, what holds the weak modes, and the errors.
+
+It is Millepede's method: all bodies at once, with every track's parameters and kinks eliminated exactly. While the
+alignment is coarse, all errors are inflated. Up to 300 bodies the matrix is inverted. More are solved by conjugate
+gradients, and their errors come from aligning 16 made-up detectors.
+"""
 
 import numpy as np
 from scipy import linalg

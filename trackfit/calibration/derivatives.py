@@ -125,7 +125,9 @@ def derivatives(
     """For each track, a list of equations: residual = local . (its parameters) + globals . (those of `labels`).
 
     The local parameters are changes to the fitted track: its first state, and then each kink. The global ones are the
-    six motions of a body; the result's `attrs["bodies"]` has the name of body number `label // 10`.
+    six motions of a body; the result's `attrs["bodies"]` has the name of body number `label // 10`, and the last digit,
+    1 to 6, is the motion. An equation has the fields `residual`, `local`, `globals`, `labels`, its error `sigma`, and
+    its `hit`, which is -1 for a kink's own equation. `write_millepede(path, rows)` stores the result.
     """
     chosen = from_table(CalibrationSettings, {"align": align, "groups": groups}, "derivatives")
     fit, (detector, field) = from_table(Settings, settings, "derivatives"), detector_and_field(detector, field)

@@ -1,4 +1,8 @@
-"""`calibrate`: passes over the tracks, until the detector has settled."""
+"""`calibrate`: passes over the tracks, until the detector has settled.
+
+Inputs are streamed. The search settles on a sample, and then makes a few passes over all. A shared pass that has no
+calibration to start from only takes stock of the material.
+"""
 
 import dataclasses
 import math
@@ -106,6 +110,10 @@ def calibrate(
     """Fit the detector to its tracks, and return the corrections, for `fit(..., calibration=...)`.
 
     The arguments are those of `fit`, and the fields of `settings.CalibrationSettings`. A `calibration` is the start.
+
+        found = trackfit.calibrate(tracks, detector, field="2T", solve="material,errors")
+        print(found.errors["8.4"]["resolution"], found.notes)
+        found.save("found.toml")  # trackfit.Calibration.load reads it
     """
     own = {
         each.name: settings.pop(each.name) for each in dataclasses.fields(CalibrationSettings) if each.name in settings

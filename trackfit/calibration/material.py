@@ -1,4 +1,8 @@
-"""The material's part in a step: where it starts, which layers have it, their bins, its prior and its energy loss."""
+"""The material's part in a step: where it starts, which layers have it, their bins, its prior and its energy loss.
+
+A layer that cannot be measured stays as described. An undescribed one, and rare ones that together have enough hits,
+are taken to be like those at similar radii. The energy loss does not follow from the fitted radiation lengths.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""One pass over tracks: the sums from which the next calibration follows. Those of different tracks add up."""
+"""One pass over tracks: the sums from which the next calibration follows. Those of different tracks add up.
+
+A track with an unlikely chi2 counts less, so wrong hits do little harm. An alignment adds a 6 x 6 block for every pair
+of a track's hits, which is most of a pass's cost, and for many sensors most of the memory.
+"""
 
 from collections.abc import Collection
 from typing import Any

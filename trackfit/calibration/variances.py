@@ -1,4 +1,9 @@
-"""A step of Fisher scoring for the material and the hits' errors, in their logarithms."""
+"""A step of Fisher scoring for the material and the hits' errors, in their logarithms.
+
+Both are found by maximum likelihood from the smoothed kinks and residuals. Material is the radiation lengths of a layer
+at normal incidence. The two errors of a space point that get a factor are those round the beam line and across that, or
+along a stack's two axes.
+"""
 
 from typing import Any
 

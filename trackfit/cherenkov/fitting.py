@@ -31,11 +31,27 @@ def fit_cherenkov(events: Any, config: ConfigLike = None, *, threads: int | None
     `events` are records with a list `hits`, or bare lists of hits, in any outer nesting. A hit has `x`, `y`, `z` (mm)
     and `t` (ns); optionally its `amplitude` (photoelectrons), and `dir_x`, `dir_y`, `dir_z`, where its photomultiplier
     looks. `settings` are fields of `CherenkovSettings`, and override the [cherenkov] table of `config`.
+    Beside those in the manual's table, they are:
+
+        causality_slack  20 ns      the time allowed between two flashes, beyond the light's travel
+        neighbours       0          other strong flashes that a strong one needs within `road`; 1 suits large telescopes
+        max_flashes      128        the brightest are kept
+        noise            none       the quality that noise reaches once in 100 events, and the step for each further
+                                    factor of 10. It gives `significance`, and holds only for the settings it was tuned
+                                    with
+        widen            ambiguous  the events whose errors are widened to agree with `radius_68`; or "all" or "none"
+        outlier_chi2     6          kalman: the cut on a flash
+        kalman_errors    1          kalman: multiplies its errors
+        reduction, seed  resample   gsf: keep components at random by weight, as in the paper, with this seed (0); or
+                                    "merge" similar ones, which is slow beyond about 8 components
 
     The result has a record for each event: `status`; the point `x`, `y`, `z` nearest the centre of the light, the
     time `t` there and the direction `dir_x`, `dir_y`, `dir_z`, each with its `err_`; `err_angle`; `cov`; `radius_68`
     and `radius_90`, the angles that hold the true direction that often; `quality`, the log likelihood ratio to noise;
     `margin`, that to the best rival track; `chi2`, `ndf` and `n_hits`. With `rivals=N`, it lists up to N `rivals`.
+
+    To read Prometheus's Parquet files, map x = "photons.sensor_pos_x" and so on in a config's [input.hits], with
+    length_unit = "m" in [input]. For GraphNeT's, map sensor_pos_x or dom_x, and amplitude = "charge".
     """
     return fit_events(events, threads, load_settings(config, settings))
 

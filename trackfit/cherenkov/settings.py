@@ -1,4 +1,10 @@
-"""What a Cherenkov fit can be told: the [cherenkov] table of a config, or keyword arguments."""
+"""What a Cherenkov fit can be told: the [cherenkov] table of a config, or keyword arguments.
+
+Five Gaussians, 50 components, resampling and the 20 ns `shift` are those of De Rosa and Petukhov's paper. arca.toml was
+tuned on the 500 muon bundles of atmospheric_muons_sample.h5 in km3net-testdata. Their truth guided `neighbours`,
+`max_blur`, ARCA's `components` and, with our own simulation, the radii. The rest were set on our simulator, the
+mixtures with its truth by benchmarks/cherenkov_mixtures.py. None of these events is scored in the manual.
+"""
 
 import dataclasses
 import math
@@ -27,7 +33,12 @@ class TimeMixture:
     """The error of a flash's time, in ns: up to five Gaussians, on a background that is flat over `window`.
 
     The weights, which count only in ratio to each other and to `background`, are those of one photoelectron 20 m from
-    the track. The last four lists say what varies from flash to flash; left out, it does not.
+    the track. The last four lists say what varies from flash to flash; left out, it does not:
+
+    - `distance`: the slope of each log weight against sqrt(1 + distance in metres), from 20 m.
+    - `charge`: its slope against the log of a strong flash's photoelectrons.
+    - `facing`: how strongly each Gaussian's tubes face the light, as a von Mises-Fisher concentration.
+    - `strong`: the log odds that a flash is strong at 20 m, and their slope as for `distance`.
     """
 
     weights: Annotated[Sequence[float], Range(1e-30, 1e30)]
@@ -35,12 +46,9 @@ class TimeMixture:
     sigmas: Annotated[Sequence[float], Range(0.01, 1e4)]
     background: Annotated[float, Range(1e-30, 1e30)]
     window: Annotated[float, Range(1, 1e6)] = 1000.0
-    # Slope of the log weight against sqrt(1 + distance in metres)
     distance: Annotated[Sequence[float], Range(-5, 5)] = ()
-    charge: Annotated[Sequence[float], Range(-10, 10)] = ()  # slope of the log weight against log photoelectrons
-    # How strongly the photomultiplier's axis points back along the light
+    charge: Annotated[Sequence[float], Range(-10, 10)] = ()
     facing: Annotated[Sequence[float], Range(0, 20)] = ()
-    # The log odds that a flash is strong, and their slope as for `distance`
     strong: Annotated[Sequence[float], Range(-10, 10)] = ()
 
     def __post_init__(self) -> None:

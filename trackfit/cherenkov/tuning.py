@@ -1,4 +1,9 @@
-"""Settings for a telescope from its own events, without truth."""
+"""Settings for a telescope from its own events, without truth.
+
+Each round fits the tracks, moves each at random within its errors, and fits the mixture to the residuals: unmoved
+tracks lie too close to their own flashes. `shift` and `sigma` are the median and spread of the strong flashes'
+residuals.
+"""
 
 import dataclasses
 from typing import Any
@@ -81,6 +86,9 @@ def tune_cherenkov(events: Any, config: ConfigLike = None, *, threads: int | Non
 
     It is that of `config`, with the mixture, the noise threshold and the constants of the Kalman filter fitted afresh.
     A `shift`, `sigma` or `min_quality` among the `given` settings is kept. Use it as `fit_cherenkov(events, **table)`.
+
+    Unless the config says otherwise, it also gets neighbours = 1, max_blur = 20, widen = "all" and rivals = 4. If the
+    events hold no noise `min_quality` becomes 0, and if they hold too little it is unchanged.
     """
     table = PREFERRED | load_config(config).table("cherenkov") | given
     start, flat = load_settings(config, table), unpack_events(events)

@@ -26,8 +26,10 @@ def fit_circles(
             perhaps `weight`, in any layout that `fit` takes.
         weights: 1 / sigma^2 across the circle, for each point, each list or all; 1 if left out.
             A point of weight 0 is ignored.
-        method: "geometric" minimises the squared distances by iteration. "taubin" is algebraic, with
-            little bias. "linear" is a linear fit in the frame of the chord from first to last point.
+        method: "geometric" minimises the squared distances, by iterating from Taubin's fit. "taubin" minimises the
+            circle's equation, scaled by its mean gradient, and has little bias. "linear" minimises the squares of
+            a0 (x^2 + y^2) - 2 a1 x - y - a2, with x along the chord from first to last point; or those of
+            r^2 - R^2, for arcs of 151 to 209 degrees.
         threads: by default, all that this job was granted.
 
     Returns:
@@ -35,6 +37,10 @@ def fit_circles(
         anticlockwise, in the order of the points); the direction `phi` and signed distance `d0` at the
         closest approach to (0, 0); their `err_*` and packed `cov`; `xc`, `yc`, `radius`; `chi2`, `ndf`,
         `n_hits` and `iterations`. The real fields are NaN unless `status` is 0.
+
+        The status is TOO_FEW_HITS for fewer than three points, SINGULAR for fewer than three distinct ones, and
+        TOO_LARGE for over 1,048,576. It is BAD_HIT for a missing or non-finite value or a negative weight, and
+        NOT_CONVERGED if 500 passes find no minimum.
     """
     if method not in circle.METHODS:
         raise options.unknown("method", method, circle.METHODS)

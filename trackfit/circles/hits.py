@@ -1,4 +1,8 @@
-"""The hits of tracks, seen along the beam: as points for the circle fit and the smoothness test."""
+"""The hits of tracks, seen along the beam: as points for the circle fit and the smoothness test.
+
+A hit's weight is its `weight`, or else follows from its errors, projected across a first circle. Without either it is
+1.
+"""
 
 from typing import Any
 

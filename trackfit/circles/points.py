@@ -36,7 +36,7 @@ class Points:
 
     def listed(self, values: np.ndarray) -> ak.Array:
         """A value for each point, in the lists as they were given."""
-        return jagged.lists(self.offsets, values) if self.gaps is None else self.gaps.listed(values)
+        return jagged.lists_as_given(self.offsets, self.gaps, values)
 
     def run(self, work: Callable[[int, int], None], threads: int | None) -> None:
         """Call `work(start, stop)` on whole blocks of lists: a few times a thread, but not for crumbs."""

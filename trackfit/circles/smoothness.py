@@ -1,4 +1,7 @@
-"""`check_smoothness` and its settings."""
+"""`check_smoothness` and its settings.
+
+The five stages are those of CERN's THRESH: the coordinate limits, the circle, the order, the gaps and the deviations.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +25,15 @@ RISE = 77.5 / 17.5  # of the tolerance from straight tracks to zero radius, as m
 
 @dataclass(frozen=True)
 class Smoothness:
-    """The settings of the smoothness test, and the keys of a config's [smoothness] table. Lengths are in mm."""
+    """The settings of the smoothness test, and the keys of a config's [smoothness] table. Lengths are in mm.
+
+    Slow tracks are less circular, so below the radius R0 = `flat_radius` the tolerance at radius R is
+    d1 + (d2 - d1) (1 - R / R0)^2. Here d1 is `tolerance`, and d2 is `tolerance_at_zero`, by default 4.43 d1.
+
+    `count_outside` says whether a point beyond the limits counts as the view's one bad point. `method` is the circle
+    fit. Points up to `lead_angle` radians behind the first precede it; lower it for nearly full turns. A `gap_factor`
+    of inf allows any gap. THRESH's report has the method "linear" and a tolerance of 0.0175.
+    """
 
     x_min: float = -math.inf
     x_max: float = math.inf
@@ -98,6 +109,18 @@ def check_smoothness(x: Any, y: Any = None, *, threads: int | None = None, **set
         `GapCase`); the last circle's `curvature`, `xc`, `yc`, `radius`, `tolerance` and `max_deviation`; and
         lists, in the order given, of each point's `order` along the track (-1 if it was taken out), `reason`
         for rejection (a `Reason`; 0 if kept) and `deviation` to the right of the circle.
+
+            verdict                        reason                                gap_case: the large gaps
+        0   SMOOTH                         KEPT                                  NONE
+        1   CLEANED of its bad points      OUTSIDE the limits, or not finite     SEVERAL, which reject the view
+        2   rejected for GAPS              beyond a GAP                          one in the MIDDLE, which is allowed
+        3   ROUGH: several bad points,     the largest DEVIATION                 before the LAST point, which goes
+            or one among four
+        4   TOO_FEW: under four points     the END_POINT, when leaving out       after the FIRST point, which goes
+                                           the furthest did not help
+        5   NO_CIRCLE, or over 4,096       LEFT_OUT by `leave_one_out`           FIRST_REVERSED: that point had also
+            points                                                               reversed the order
+        6                                  its VIEW is rejected
     """
     rules = options.from_table(Smoothness, settings, "check_smoothness")
     points, renest = as_points(x, y, weighted=False)

@@ -1,4 +1,9 @@
-"""`trackfit bench`: throughput on this node, with the shipped samples."""
+"""`trackfit bench`: throughput on this node, with the shipped samples.
+
+The samples are repeated in random order. A method's case times `trackfit.fit`, Awkward in to Awkward out, on muons, or
+for `gsf` on electrons. `smoothed` is the Kalman fit with a state at every hit. `file` goes from an uncompressed ROOT
+file to a ROOT file, and loads the geometry too.
+"""
 
 import argparse
 import contextlib

@@ -49,6 +49,8 @@ def _span(table: Table, name: str) -> str:
 def _columns(table: Table, everything: bool, spans: bool) -> Iterator[str]:
     names = list(table.columns) if everything else list(table.columns)[:_LISTED]
     width = max(map(len, names), default=0)
+    if spans and table.entries > SAMPLE:
+        yield comment("The ranges are those of its first entries only.")
     for name in names:
         yield comment(f"  {name:{width}}  {table.columns[name][:40]:22}  {_span(table, name) if spans else ''}")
     if len(names) < len(table.columns):

@@ -18,7 +18,7 @@ from ..files.paths import expand_inputs
 from ..files.tables import open_table
 from ..tracks.corrections import Calibration
 from ..tracks.settings import Settings
-from ..validation.comparison import LABELS, Columns, columns_of
+from ..validation.comparison import LABELS, Columns, columns_of, entries_of
 from ..validation.files import read_fit
 from ..validation.origins import Missing, Origins
 from ..validation.page import MOST_WITH_HITS, require_plotting, write_page
@@ -201,7 +201,7 @@ def run(arguments: argparse.Namespace) -> None:
             " ".join([f"{arguments.fit}: --set names no whole momentum, charge and vertex in its inputs.", *remarks])
         )
     if total > len(fit["status"]):
-        remarks.append(f"This page shows the first {len(fit['status']):,} of {total:,} tracks.")
+        remarks.append(f"This page shows the first {len(fit['status']):,} of {total:,} {entries_of(fit)}.")
 
     labels = [name for name in (arguments.fit, arguments.compare) if name]
     names = [Path(name).name for name in labels]

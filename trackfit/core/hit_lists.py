@@ -37,11 +37,11 @@ class HitLists:
 
     def nested_numbers(self) -> ak.Array:
         """Each list's number, nested as the lists were."""
-        return self.renest(ak.Array(np.arange(len(self))))
+        return jagged.nested_numbers(self.renest, len(self))
 
     def listed(self, values: Any) -> ak.Array:
         """A value for each hit, in the lists as they were given: None where the hit was masked."""
-        return jagged.lists(self.offsets, values) if self.gaps is None else self.gaps.listed(values)
+        return jagged.lists_as_given(self.offsets, self.gaps, values)
 
     def places(self, index: np.ndarray, lists: Any = slice(-1)) -> np.ndarray:
         """Indices into these `lists` as indices into the lists that were given. A negative one stays."""

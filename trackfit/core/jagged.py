@@ -130,3 +130,13 @@ class Gaps(NamedTuple):
         """A value for each item that is present, in the lists as they were."""
         index = ak.index.Index64(np.where(self.present, np.cumsum(self.present) - 1, -1))
         return lists(self.offsets, ak.contents.IndexedOptionArray.simplified(index, ak.to_layout(values)))
+
+
+def lists_as_given(offsets: np.ndarray, gaps: Gaps | None, values: Any) -> ak.Array:
+    """A value for each item, in their lists: with None in any `gaps`."""
+    return lists(offsets, values) if gaps is None else gaps.listed(values)
+
+
+def nested_numbers(renest: Renest, count: int) -> ak.Array:
+    """The number of each of so many items, nested as they were."""
+    return renest(ak.Array(np.arange(count)))

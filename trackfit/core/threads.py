@@ -7,11 +7,14 @@ import numbers
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from pathlib import Path
 
 from .errors import InputError
 
 MAX_THREADS = 1024
+_FREELY = contextlib.nullcontext()
+_turn: ContextVar[contextlib.AbstractContextManager] = ContextVar("turn", default=_FREELY)
 
 
 def _cgroup_quotas(membership: Path, root: Path) -> Iterator[int]:
@@ -54,6 +57,16 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MAX_THREADS, "trackfit")
 
 
+@contextlib.contextmanager
+def taking_turns(turn: contextlib.AbstractContextManager) -> Iterator[None]:
+    """Within this, `run_slices` holds `turn`. All else that the thread does can overlap with another's kernels."""
+    token = _turn.set(turn)
+    try:
+        yield
+    finally:
+        _turn.reset(token)
+
+
 def run_slices(
     make_worker: Callable[[], Callable[[int, int], object]], count: int, step: int, threads: int | None
 ) -> None:
@@ -73,10 +86,12 @@ def run_slices(
             for _ in starts:  # after an error or an interrupt, leave the other threads nothing to do
                 pass
 
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(thread_count(threads), -(-count // step)) - 1)]
-    try:
-        drain()
-    finally:
-        wait(helpers)
+    more = min(thread_count(threads), -(-count // step)) - 1
+    with _turn.get(), taking_turns(_FREELY):
+        helpers = [_pool(os.getpid()).submit(drain) for _ in range(more)]
+        try:
+            drain()
+        finally:
+            wait(helpers)
     for helper in helpers:
         helper.result()

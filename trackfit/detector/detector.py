@@ -124,12 +124,13 @@ class Detector:
             return str(number)
         return f"{number} (volume {number >> 56}, layer {number >> 36 & 0xFFF}, module {number >> 8 & 0xFFFFF})"
 
-    def table_rows(self, ids: np.ndarray) -> np.ndarray:
-        """The row of `tables.surfaces` for each hit's surface id."""
+    def table_rows(self, ids: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The row of `tables.surfaces` for each hit's surface id; in `out`, if that is given."""
         if ids.dtype.kind not in "iu":
             raise InputError(f"hit field 'surface' holds {ids.dtype}; it must hold whole numbers")
         wanted = ids.view(np.int64) if ids.dtype.itemsize == 8 else ids.astype(np.int64)
-        wanted, rows = np.ascontiguousarray(self._keys(wanted)).view(), np.empty(len(ids), np.int32)
+        wanted = np.ascontiguousarray(self._keys(wanted)).view()
+        rows = np.empty(len(ids), np.int32) if out is None else out
         wanted.flags.writeable = False  # one compiled signature, whoever owns the array
         missing = find_rows(wanted, self._id_mask, *self._index, rows)
         if missing >= 0:

@@ -1,4 +1,10 @@
-"""A detector's volumes, turned into the tables that a fit walks through."""
+"""A detector's volumes, turned into the tables that a fit walks through.
+
+The fit sums them along chords of its seed, or in a stack from hit to hit, and mixes them by Bragg's rule;
+`kernels.build.volumes` has the method. Highland's logarithm belongs to the path so far and not to a slice, so the
+result does not depend on how a volume is divided, and an absorber does not change the errors of the tracker before it.
+Parameters at the first hit are those within any volume that holds it, such as a GDML file's sensor.
+"""
 
 from collections.abc import Sequence
 

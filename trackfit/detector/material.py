@@ -1,4 +1,8 @@
-"""Materials: by name, by their properties, or as ACTS writes them."""
+"""Materials: by name, by their properties, or as ACTS writes them.
+
+Named ones have the constants of Geant4's NIST database. For others, the density effect follows Sternheimer and
+Peierls's general rule.
+"""
 
 from __future__ import annotations
 
@@ -57,7 +61,15 @@ def _are_numbers(values: Any, count: int) -> bool:
 
 @dataclass(frozen=True)
 class Material:
-    """A substance, without a thickness. For a compound, `a` and `z` are means over its atoms."""
+    """A substance, without a thickness. For a compound, `a` and `z` are means over its atoms.
+
+    Wherever a material is wanted, one of these names serves: vacuum, air, helium, argon, water, liquid_argon,
+    polyethylene, scintillator, kapton, mylar, beryllium, carbon, silicon, glass, concrete, lead_tungstate, aluminium,
+    titanium, iron, steel, copper, tungsten and lead. `Material.named` gives its constants.
+
+    `excitation` and `sternheimer` are optional, and refine the energy loss. They are the mean excitation energy in eV,
+    by default 16 z^0.9, and the density effect's (a, k, x0, x1), by default from a general rule.
+    """
 
     x0: float  # radiation length, mm
     a: float  # g/mol

@@ -19,9 +19,9 @@ _MOST_COAXIAL = 512  # tubes and rings that are each tried in closed form
 _MOST_UNINDEXED = 16  # other surfaces that are each tried against every chord
 
 
-def _passives(layout: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def _passives(layout: np.ndarray, chosen: np.ndarray, order: np.ndarray) -> np.ndarray:
     indices = np.flatnonzero(chosen)
-    indices = indices[np.argsort(layout["radius"][indices], kind="stable")]
+    indices = indices[np.argsort(order[indices], kind="stable")]
     table = np.zeros(len(indices), tables.PASSIVE)
     table["surface"], table["middle"], table["half"] = (
         indices + RESERVED_SURFACES,
@@ -71,9 +71,9 @@ def build_tables(
     return tables.Tables(
         surfaces,
         np.concatenate([thin_rows, thick_rows]),
-        _passives(layout, tubes),
-        _passives(layout, rings),
-        _passives(layout, passive & ~tubes & ~rings),
+        _passives(layout, tubes, layout["radius"]),
+        _passives(layout, rings, layout["origin"][:, 2]),
+        _passives(layout, passive & ~tubes & ~rings, layout["radius"]),
         binnings,
         np.concatenate(bins),
     )

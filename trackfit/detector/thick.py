@@ -1,4 +1,9 @@
-"""Bodies too thick to count as one sheet: as volumes, or as the slabs of a stack."""
+"""Bodies too thick to count as one sheet: as volumes, or as the slabs of a stack.
+
+A slab's formulas are proportional to the path, and a thick sensor uses them too, as one sheet at its middle. For a
+stack of magnetised iron, the fitted covariance agrees to 1% of the errors with a dense least-squares fit that has a
+noise source every 4 mm (tests/maps/test_thick.py).
+"""
 
 import math
 from collections.abc import Collection, Sequence

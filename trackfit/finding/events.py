@@ -155,6 +155,12 @@ def find(
 
     `detector` and `field` are as for `trackfit.fit`. `seeds` are each event's fitted tracks in a
     neighbouring detector, to be followed into this one. `fit` holds settings of the final fit of
-    3D tracks, and `settings` are the fields of `FindSettings`.
+    3D tracks, and `settings` are the fields of `FindSettings`. Beside those in the manual's table, they are:
+
+        max_chi2_per_dof  5        the most that a track may have
+        min_evidence      18       2 ln of a track's odds against chance, per coordinate; 10 in 2D and in a stack
+        max_shared        0.5      a candidate is dropped if better tracks have more than this share of its hits
+        max_candidates    100,000  in one event
+        chains            True     if false, only `seeds` start tracks
     """
     return find_in(events, setup_of("find", detector, field, settings, fit), seeds, threads)

@@ -1,4 +1,8 @@
-"""Joining the tracks of two detectors, one inside the other."""
+"""Joining the tracks of two detectors, one inside the other.
+
+Pairs are compared after the scattering in the walls between them, and a track competes with its image. Each pair is
+then fitted as one track, which equals the weighted mean of the two.
+"""
 
 import math
 from typing import Any
@@ -178,6 +182,11 @@ def match(
     chi2 of their difference, after the scattering in the `walls` between them. A track and its
     left-right image compete, so at most one is matched. `inner` and `outer` are places in the lists given.
     `settings` are `particle`, `momentum`, `thickness` and `walls`; the rest is as for `find`.
+
+        events = trackfit.simulate.vertex_detector.simulate(20, outer=True)
+        common = {"field": 1.8, "particle": "pion", "walls": trackfit.simulate.vertex_detector.WALLS}
+        inner, outer = find(events.hits, **common), find(events.outer_hits, **common)
+        joined = match(inner, outer, **common)  # or find(events.hits, seeds=outer, **common)
     """
     setup = setup_of("match", detector, field, settings, fit, MATERIAL_KEYS)
     POSITIVE.check("match: max_chi2", max_chi2)

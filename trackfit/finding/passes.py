@@ -1,6 +1,9 @@
 """The passes of a search, from prompt and stiff tracks to soft and displaced ones.
 
 Each takes the hits that it is sure of out of the next one's way, and a limit on the search cuts the last ones first.
+
+Noise costs time in the last pass, which tighter limits shorten. Without noise they do not help, because the soft
+tracks' hits then stay in the way.
 """
 
 from typing import NamedTuple

@@ -27,13 +27,7 @@ from .states import CIRCLE, HELIX, OF_CIRCLE, abreast, perigee_state
 
 Columns = dict[str, Any]
 
-_WIDE = (
-    100.0,
-    100.0,
-    10.0,
-    0.3,
-    1000.0,
-)  # errors that still count: close wires say little of the curvature
+_WIDE = 100.0, 100.0, 10.0, 0.3, 1000.0  # errors that still count: close wires say little of the curvature
 
 
 @functools.lru_cache(maxsize=8)
@@ -64,11 +58,7 @@ def plain_fit(offsets: np.ndarray, hits: ak.Array, setup: Setup, threads: int | 
     settings = Settings(**keys, max_chi2=1e30)
     tracks = jagged.records(dict.fromkeys(LABELS, offsets[:-1]) | {"hits": jagged.lists(offsets, hits)})
     flat = flatten_hits(tracks, detector, settings)
-    engine = Engine(flat, detector, setup.field, settings, None)
-    engine.shared["wide"][: len(_WIDE)] = _WIDE
-    if setup.bz:  # the curvature is what the hits say, however poorly: no assumed momentum holds it
-        engine.job["stated_qop"], engine.job["momentum_is_stated"] = 1e6, False
-    return engine.fields(threads)
+    return Engine(flat, detector, setup.field, settings, None, wide=_WIDE, holds_momentum=not setup.bz).fields(threads)
 
 
 def _circles(offsets: np.ndarray, hits: ak.Array, setup: Setup, threads: int | None) -> Columns:
@@ -107,6 +97,7 @@ def fit_transverse(tracks: Any, *, field: Any, threads: int | None = None, **set
 
     `tracks` are lists of hits {x, y, err}, or records with such a list `hits`, in any nesting.
     `settings` are `particle`, `momentum`, `thickness` and `walls`, as for `find`.
+    The result's `kink_hit` is -1 without three hits on each side.
     """
     setup = setup_of("fit_transverse", None, field, settings, None, MATERIAL_KEYS)
     given = lists_of_hits(tracks, "track", setup.settings, carry=False)

@@ -70,6 +70,10 @@ def score(hits: ak.Array, tracks: ak.Array, truth: ak.Array, signal: ak.Array | 
 
     Particles that are not `signal` need not be found, and are no fakes if they are. In a chamber, a track
     with a wrong hit in place of the right one has one wrong point. In 3D it has two, a missing and a foreign one.
+
+        events = vertex_detector.simulate(100, background=True, double_hits=True, inefficiency=0.04)
+        found = trackfit.find(events.hits, field=1.8, particle="pion", walls=vertex_detector.WALLS)
+        score(events.hits, found.tracks, events.particles.hit_index, signal=~events.particles.background)
     """
     hit_offsets, flat = split_lists(hits)
     found, true = _incidence(tracks.hit_index, hit_offsets), _incidence(truth, hit_offsets)

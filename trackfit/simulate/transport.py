@@ -117,8 +117,9 @@ class Transport:
         through = (before > 0) != (after > 0)
         return row[through], face[through], before[through], after[through]
 
-    def _first_face(self, path: np.ndarray, end: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The share of each step that comes before the first face, and that face's normal, or zero."""
+    def _first_face(self, path: np.ndarray, end: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The share of each step that comes before the first face; that face's normal, or zero; and `_pairs` of
+        particles and the faces that they pass outside the bounds."""
         world = self._world
         row, face, before, after = self._changes_side(end)
         surface, start, chord = world.surface[face], self.position[row], (end - self.position)[row]
@@ -132,12 +133,17 @@ class Transport:
             short = (height > 0) == (before > 0)
             low, before = np.where(short, share, low), np.where(short, height, before)
             high, after = np.where(short, high, share), np.where(short, after, height)
-        hits = np.flatnonzero(world.within(surface, point))
+        within = world.within(surface, point)
+        hits = np.flatnonzero(within)
         hits = hits[np.lexsort((share[hits], row[hits]))]
         hits = hits[np.unique(row[hits], return_index=True)[1]]
         first, normal = np.ones(len(path)), np.zeros_like(end)
         first[row[hits]], normal[row[hits]] = share[hits], world.normal(surface[hits], point[hits])
-        return first, normal
+        return first, normal, self._pairs(row, face)[~within]
+
+    def _pairs(self, row: np.ndarray, face: np.ndarray) -> np.ndarray:
+        """One number for each pair of a particle and a face."""
+        return row * len(self._world.surface) + face
 
     def _step(self) -> Crossings:
         material, thickness = self._world.medium(self.position)
@@ -154,7 +160,7 @@ class Transport:
         end, direction, roughness = self._advance(path, self._momentum_after(self.p, slowing * path / 2), b0, material)
         smooth = roughness * path <= _ROUGHNESS
         self._trial = np.where(smooth, np.minimum(1.4 * self._trial, _STEP), path / 2)
-        share, normal = self._first_face(path, end, direction)
+        share, normal, missed = self._first_face(path, end, direction)
         path = np.where(smooth, share * path + _OVERSHOOT, 0.0)
         midway = self._momentum_after(self.p, slowing * path / 2)
         end, self.direction, _ = self._advance(path, midway, b0, material)
@@ -169,7 +175,9 @@ class Transport:
         end += shift - u * (_dot(shift, normal) / np.where(abs(cosine) > _GRAZING, cosine, np.inf))[:, None]
         row, face, _, after = self._changes_side(end)
         self.position = end
-        return self._cross(row, face, after)
+        # A step does not end at a face that it misses, and a straight line back from so far may well fall within it.
+        met = ~np.isin(self._pairs(row, face), missed)
+        return self._cross(row[met], face[met], after[met])
 
     def _fill(self, end: np.ndarray, p: np.ndarray, path: np.ndarray) -> np.ndarray:
         """Apply the volumes that the step to `end` went through. Returns how far that moves its end sideways."""

@@ -2,7 +2,23 @@
 fitting by the Kalman filtering method" (1990).
 
 Constants marked "paper" are stated there. The rest are assumptions, chosen so that the counts of tracks and
-points equal those of its Table 1; docs/vertex-detector.md lists them. Points of the plane are complex numbers.
+points equal those of its Table 1. Points of the plane are complex numbers.
+
+The assumptions, beside the constants below:
+
+- The wires' pitch, the material, the jets, and the split of the background into beam-gas tracks and stray signals are
+  guesses. Particles are pions at right angles to the beam, and lose no energy.
+- Electrons drift along the layer's circle, with no Lorentz angle.
+- A wire measures one time, so the unsigned distance is smeared, and the real point is the one on the particle's side.
+  Labelling the smeared point as real would make more points count as wrong.
+- The vertex is on the chamber's axis, as for Table 1. With the beam 10 mm off, as designed, column 6 finds 98.0%.
+- The multiplicity is a negative binomial of shape 8, which reaches about 25 in 1,000 events. The decays' flights stand
+  for the paper's "a few mm" and "order of 10 cm".
+- The short tracks follow from the paper's counts of used tracks and points, and the background, which adds about 30% to
+  the points, from its count of digitizations.
+- A signal hides those just behind it, from either side, and its error grows by 0.49 mm in quadrature. The merged pair
+  of points belongs to both particles, since the paper moves the second onto the first.
+- The outer chamber is not in the paper. It has no images, and exists to test matching.
 """
 
 import math

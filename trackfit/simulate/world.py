@@ -1,4 +1,7 @@
-"""A detector as the simulation sees it: faces to cross, thick material to be inside, and the field."""
+"""A detector as the simulation sees it: faces to cross, thick material to be inside, and the field.
+
+The description, the field lookup and the search for boxes, tubes and cones are the fit's own code.
+"""
 
 from collections.abc import Iterator
 

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import awkward as ak
 import numpy as np
 
-from ..core.errors import InputError
 from ..core.threads import run_slices, thread_count
 from ..detector import Detector
 from ..detector.arguments import NO_DETECTOR
@@ -17,7 +16,7 @@ from ..detector.variants import for_points
 from ..kernels.extract.ends import STATE_ROW
 from ..kernels.extract.kinks import KINKS
 from ..kernels.fitters import schedules
-from ..kernels.fitters.queue import LENGTHS, queue_by_length
+from ..kernels.fitters.queue import queue_alike
 from ..kernels.model.block import MAX_HITS
 from ..kernels.physics.surfaces import POINT
 from ..kernels.simd import Workspace
@@ -31,27 +30,18 @@ from .job import describe_columns, describe_job, describe_particles, needs_of
 from .medium import Medium, choose_medium
 from .places.targets import surface_rows, target_of
 from .settings import Settings
+from .tiers import Tier, choose_tiers
 
-_SLICE = 8192  # most tracks that a thread takes at a time: each change of schedule empties the caches
-_TRIALS = 48  # the most that a search makes
-
-
-class Tier(NamedTuple):
-    """A schedule. It gets the tracks that the tier before set aside."""
-
-    schedule: str  # a function of `schedules`
-    needs: schedules.Needs
-    precision: str = "float64"
-
-
-def _trials(needs: schedules.Needs) -> int:
-    """Three wires give no seed. In a stack of slabs, the depth leaves no order to find, and only wrong hits mislead."""
-    in_order = "slabs" in needs and needs.isdisjoint({"cut", "daf"})
-    return ("search" in needs) * (1 if "wires" in needs or in_order else _TRIALS)
+_SOFTEST = 1e6  # 1/GeV: so large a q/p that no measured one has such an error
+_SLICE = 16384  # most tracks that a thread takes at a time: each change of schedule empties the caches
 
 
 class Engine:
-    """One fit of one batch of tracks."""
+    """One fit of one batch of tracks.
+
+    `wide` replaces the first of the errors in `forward.WIDE`. Unless it `holds_momentum`, a q/p that is barely measured
+    is still what the hits say.
+    """
 
     def __init__(
         self,
@@ -61,6 +51,9 @@ class Engine:
         settings: Settings,
         seeds: ak.Array | None,
         amend: Callable[[Medium], Medium] | None = None,
+        *,
+        wide: tuple[float, ...] = (),
+        holds_momentum: bool = True,
     ) -> None:
         self.hits, self.settings, self.detector = hits, settings, detector or NO_DETECTOR
         if hits.surfaces is None and "thickness" not in hits.columns:
@@ -74,8 +67,10 @@ class Engine:
         self.needs = needs_of(hits, self.medium, settings, seeds is not None)
         self.longest = min(int(np.diff(hits.offsets).max(initial=0)), MAX_HITS)
         self.job = describe_job(hits, self.medium, settings, self.needs, self.longest, self.frame)
+        if not holds_momentum:
+            self.job["stated_qop"], self.job["momentum_is_stated"] = _SOFTEST, False
         self.nodes = self.longest + int(self.job["max_crossings"]) + 2
-        self.tiers = self._choose_tiers()
+        self.tiers = choose_tiers(self.needs, self.medium, settings)
         self.size = schedules.state_size(self.needs)
         self.gsf = MixtureFit(settings, len(hits.offsets) - 1, self.size) if settings.method == "gsf" else None
         self.out = results.allocate(hits, settings, self.needs)
@@ -86,7 +81,7 @@ class Engine:
             "field": None,
             "grid": None,
         }
-        self.shared |= {"displaced": hits.displaced, "wide": np.array(WIDE), **self.medium.arrays}
+        self.shared |= {"displaced": hits.displaced, "wide": np.array(wide + WIDE[len(wide) :]), **self.medium.arrays}
         if seeds is not None:
             self.shared["seeds"] = global_seeds(seeds, self.names, self.frame, len(offsets) - 1)
         self.shared["hypotheses"] = describe_particles(hits.particles)
@@ -99,23 +94,6 @@ class Engine:
             self.shared["targets"] = surface_rows(layouts)
         self.kinks: dict[int, np.ndarray] = {}
 
-    def _choose_tiers(self) -> list[Tier]:
-        needs, real = self.needs, self.settings.precision
-        by_depth = needs & {"slabs", "expansion"}  # any other stack is searched like a collider, along the track
-        last = [
-            Tier("until_converged", needs),
-            Tier("until_converged", (needs if by_depth else needs - {"stack"}) | {"search"}),
-        ]
-        if self.settings.is_plain and self.medium.is_plain and not needs & {"wires", "end_states"}:
-            return [Tier("in_one_pass", needs, real), *last]
-        if real == "float32" and "wires" in needs:
-            raise InputError("precision float32 does not serve a detector with wires")
-        if real == "float32":
-            raise InputError("precision float32 serves only a uniform Bz and thin material")
-        if "kalman" in needs and "runge_kutta" in needs and not needs & {"stack", "wires"}:  # most need one pass
-            return [Tier("until_converged", needs | {"stragglers"}), *last]
-        return last
-
     def compile(self) -> None:
         """Every tier, whether or not a track would come to it."""
         for tier in self.tiers:
@@ -126,9 +104,9 @@ class Engine:
             precision.module(tier.precision, "fitters.scratch"), precision.module(tier.precision, "fitters.loop")
             precision.tables_in(tier.precision, self.detector, self.medium.tables)
         count, threads = len(self.hits.offsets) - 1, thread_count(threads)
-        most = _SLICE // 4 if "gx2" in self.needs else _SLICE  # kinks reserve room by the slice
+        most = _SLICE // 8 if "gx2" in self.needs else _SLICE  # kinks reserve room by the slice
         slices = threads * math.ceil(count / (threads * most))  # as many for each thread
-        step = max(math.ceil(count / max(slices, 1)), _SLICE // 8)
+        step = max(math.ceil(count / max(slices, 1)), _SLICE // 16)
         most_hits = int(np.diff(np.append(self.hits.offsets[:-1:step], self.hits.offsets[-1])).max(initial=0))
         run_slices(lambda: Worker(self, min(step, count), most_hits).fit_slice, count, step, threads)
         kinks = [np.empty((0, len(KINKS)))]
@@ -175,7 +153,8 @@ class Worker:
         """The arguments of the loop. A tier is bound, and so compiled, only when a track comes to it."""
         engine, real = self.engine, tier.precision
         work = precision.thread_scratch(real, engine.longest, engine.nodes, engine.size)
-        extras = precision.module(real, "fitters.scratch").allocate_extras(tier.needs, engine.nodes)
+        scratch = precision.module(real, "fitters.scratch")
+        extras = scratch.allocate_extras(tier.needs, engine.nodes) | scratch.views_for(tier.needs, work)
         if real != "float64":  # the tree's lanes are float64
             extras |= {"tables": precision.tables_in(real, engine.detector, engine.medium.tables), "index": None}
         work = work.joined(self.arrays, **extras)
@@ -187,12 +166,12 @@ class Worker:
         engine, offsets = self.engine, self.engine.shared["offsets"]
         first, last, left = offsets[start], offsets[stop], stop - start
         if engine.hits.surfaces is not None:
-            self.rows[: last - first] = engine.detector.table_rows(engine.hits.surfaces[first:last])
-        queue_by_length(offsets, start, stop, self.queue, np.empty(LENGTHS + 1, np.int64))
+            engine.detector.table_rows(engine.hits.surfaces[first:last], self.rows[: last - first])
+        queue_alike(offsets, start, stop, self.queue, self.rows, len(engine.medium.tables.surfaces))
         for tier in engine.tiers:
             if left:
                 self.job["first_hit"], self.job["tracks"], self.job["in_stack"] = first, left, "stack" in tier.needs
-                self.job["trials"] = _trials(tier.needs)
+                self.job["trials"] = tier.trials
                 if tier not in self.bound:
                     self.bound[tier] = self.bind(tier)
                 left = precision.module(tier.precision, "fitters.loop").fit_queue(*self.bound[tier][1:])

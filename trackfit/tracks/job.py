@@ -53,7 +53,6 @@ def describe_job(
 ) -> np.ndarray:
     """One JOB, for tracks of up to `longest` hits."""
     job, tables, at_perigee = np.zeros((), JOB), medium.tables, settings.reference == "perigee"
-    passives = len(tables.tubes) + len(tables.rings) + len(tables.others)
     stated, direction = 1 / (settings.momentum or 1.0), settings.direction
     outward = {"auto": int(at_perigee), "outward": 1, "inward": -1}.get(direction, 0)
     described = medium.job | {
@@ -73,7 +72,7 @@ def describe_job(
         "max_iterations": settings.max_iterations,
         "max_chi2": settings.max_chi2,
         "outlier_chi2": settings.outlier_chi2 or math.inf,
-        "max_crossings": min(MAX_CROSSINGS, 32 * passives) + medium.volume_nodes(longest),
+        "max_crossings": min(MAX_CROSSINGS, 32 * tables.passive_count) + medium.volume_nodes(longest),
         "seeded": "seeds" in needs,
     }
     for name, value in described.items():

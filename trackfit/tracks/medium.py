@@ -103,6 +103,7 @@ def _matter_in(detector: Detector, tables: Tables, in_stack: bool) -> tuple[set[
         there = arrays | {
             "sheets": len(sheets),
             "thick": tables.materials["inverse_xs"][sheets["material"]].any(),
+            "passives": tables.passive_count,
             "bins": len(tables.binnings),
             "others": len(tables.others),
         }
@@ -141,7 +142,7 @@ def choose_medium(detector: Detector, field: float | FieldMap, settings: Setting
         stack = _as_stack(detector if across_z else NO_DETECTOR)
         tables, slabs = stack.tables if across_z else tables, _magnetised(stack, field)
         edges = np.isfinite(slabs["half"][np.isfinite(slabs["end"])]).any()
-        job["has_edges"] = edges or len(tables.tubes) + len(tables.rings) + len(tables.others) > 0
+        job["has_edges"] = edges or tables.passive_count > 0
         job["may_stop"], job["field_in_slabs"] = has_slabs and job["has_field"], field.inside is not None
         arrays["slabs"] = slabs
     flags = {field.options.stepper: True, "stack": in_stack, "slabs": has_slabs, "solenoid": solenoid}

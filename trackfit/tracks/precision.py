@@ -55,7 +55,7 @@ def tables_in(precision: str, detector: Detector, tables: Tables) -> Tables:
 def thread_scratch(real: str, hits: int, nodes: int, size: int) -> Workspace:
     """This thread's working space, kept between calls so that its pages stay mapped."""
     have = vars(_local).get(name := f"{real} {size}")
-    if have is None or len(have["hits"]) < hits or len(have["tape"]) < nodes:
+    if have is None or len(have["hits"]) < hits or len(have["references"]) < nodes:
         room = max(2 * hits, 64)
         arrays = module(real, "fitters.scratch").allocate(room, nodes + room - hits, size)
         have = vars(_local)[name] = module(real, "simd").Workspace(**arrays)

@@ -41,6 +41,11 @@ def parameters_of(columns: Mapping[str, Any], what: str = "the fit") -> tuple[st
     raise InputError(f"{what} needs status, and either {' '.join(COLLIDER)} or {' '.join(PLANES)} with their err_*")
 
 
+def entries_of(columns: Mapping[str, Any]) -> str:
+    """What the rows of a result are."""
+    return "events" if "dir_x" in columns else "vertices" if "n_tracks" in columns else "tracks"
+
+
 def match(ours: Columns, theirs: Columns, what: str) -> np.ndarray:
     """For each of our rows, its row in `theirs` or -1: by event and track number, or else by position."""
     count, other = (len(next(iter(columns.values()))) for columns in (ours, theirs))

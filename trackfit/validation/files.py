@@ -34,14 +34,14 @@ def labels_of(columns: Columns) -> Columns:
 
 
 def read_fit(path: PathLike, stop: int | None = None) -> ak.Array:
-    """The per-track numbers in the first `stop` entries of one of our outputs, or of an ACTS tracksummary."""
+    """The plain numbers in the first `stop` entries of one of our outputs, or the tracks of an ACTS tracksummary."""
     with open_table(path) as table:
         if "eLOC0_fit" not in table.columns:
             if "status" not in table.columns:
                 raise InputError(f"{table.where}: neither an output of trackfit nor an ACTS tracksummary")
             flat = (name for name, kind in table.columns.items() if kind.startswith(("float", "int", "uint")))
             flat = (name for name in flat if table.depth(name) == 0 and "[" not in table.columns[name])
-            return jagged.records(per_track(table, flat, stop))
+            return jagged.records(per_track(table, flat, stop, labels=()))  # a vertex's track_nr is a list
         names = {"chi2": "chi2Sum", "ndf": "NDF", "n_hits": "nMeasurements"}
         names |= {f"{err}{ours}": f"{err}{theirs}_fit" for ours, theirs in _ACTS_NAMES.items() for err in ("", "err_")}
         columns = per_track(table, ["hasFittedParams", *names.values()], stop)

@@ -1,4 +1,7 @@
-"""Found tracks beside the particles that left their hits, and the report's section on them."""
+"""Found tracks beside the particles that left their hits, and the report's section on them.
+
+The particles' momenta come from the truth or the inputs, and failing both from a fit of their own hits.
+"""
 
 import contextlib
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,8 @@
-"""Finding again what an output was made from: its inputs, geometry, field and config. Only local files are opened."""
+"""Finding again what an output was made from: its inputs, geometry, field and config. Only local files are opened.
+
+Each is sought at its recorded path, in `--search` and beside the output. An input must have its old size, and any other
+file its old checksum.
+"""
 
 import contextlib
 import dataclasses

@@ -14,7 +14,7 @@ from ..core.errors import InputError
 from ..core.hit_lists import hit_lists
 from ..files.destinations import atomic, check_destination
 from ..tracks.settings import Settings
-from .comparison import LABELS, Columns, columns_of, compare, lacks_parameters, match, measured, take
+from .comparison import LABELS, Columns, columns_of, compare, entries_of, lacks_parameters, match, measured, take
 from .reference import CARRIED_TO_FIRST_HIT
 
 MOST_WITH_HITS = 50_000  # tracks whose residuals are shown
@@ -79,7 +79,7 @@ def _study(
 def _cards(study: Any) -> dict[str, str]:
     fit = study.fits[0]
     good = fit["status"] == 0
-    cards = {"events" if "dir_x" in fit else "tracks": f"{len(good):,}", "fitted": f"{good.mean():.2%}"}
+    cards = {entries_of(fit): f"{len(good):,}", "fitted": f"{good.mean():.2%}"}
     if "n_hits" in fit and good.any():
         cards["hits each"] = f"{fit['n_hits'][good].mean():.1f}"
     if study.parameters and "ndf" in fit and "chi2" in fit and fit["ndf"][good].sum() > 0:

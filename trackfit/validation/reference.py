@@ -1,4 +1,8 @@
-"""The true values of a fit's parameters, from the momentum, charge and vertex with which each particle was made."""
+"""The true values of a fit's parameters, from the momentum, charge and vertex with which each particle was made.
+
+The true perigee is that of a helix through the vertex, in the field on the z axis there. To a first hit, the particle
+is followed through the field, and loses its mean energy in the material.
+"""
 
 from typing import Any
 

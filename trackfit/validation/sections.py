@@ -10,7 +10,7 @@ from scipy import special
 from ..kernels.status import Status
 from ..simulate.perigee import wrap
 from . import figures
-from .comparison import LABELS, Columns, Comparison, centre_and_width, core
+from .comparison import LABELS, Columns, Comparison, centre_and_width, core, entries_of
 from .figures import Variable
 from .markup import Html, keyed, panels, table, tag
 from .table import DISPLAY, resolution_ratio
@@ -176,7 +176,9 @@ def directions(study: Study) -> list[Html]:
 def distributions(study: Study) -> list[Html]:
     """What was fitted."""
     shown = study.parameters or ("dir_x", "dir_y", "dir_z", "quality", "d0", "phi", "curvature", "radius", "xc", "yc")
-    units = dict.fromkeys(("d0", "z0", "x", "y", "radius", "xc", "yc"), " [mm]")
+    if entries_of(study.fits[0]) == "vertices":
+        shown = "x", "y", "z", "mass", "n_tracks"
+    units = dict.fromkeys(("d0", "z0", "x", "y", "z", "radius", "xc", "yc"), " [mm]") | {"mass": " [GeV]"}
     units |= {"phi": " [rad]", "theta": " [rad]", "qop": " [1/GeV]", "curvature": " [1/mm]"}
     pictures = []
     for name in shown:

@@ -8,7 +8,7 @@ import numpy as np
 from ..core import buffers
 from ..core.threads import run_slices, thread_count
 from ..detector.fieldmap import FieldMap
-from ..kernels.fitters.queue import LENGTHS, queue_by_length
+from ..kernels.fitters.queue import queue_alike
 from ..kernels.simd import Workspace, aligned_zeros
 from ..kernels.vertices import fit
 from ..kernels.vertices.records import MAX_PRONGS, PRONG, RULES, VERTEX
@@ -79,7 +79,7 @@ class Problem(NamedTuple):
 
             def fit_slice(start: int, stop: int) -> None:
                 queue = np.empty(stop - start, np.int64)
-                queue_by_length(offsets, start, stop, queue, np.empty(LENGTHS + 1, np.int64))
+                queue_alike(offsets, start, stop, queue)
                 queue = queue if chosen is None else queue[chosen[queue]]
                 rules["vertices"] = len(queue)
                 fit.fit_queue(vertex.reshape(1), rules.reshape(1), offsets, queue, bound[1])

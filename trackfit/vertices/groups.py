@@ -24,7 +24,7 @@ class Groups(NamedTuple):
         return len(self.offsets) - 1
 
     def places(self) -> ak.Array:
-        return self.renest(ak.Array(np.arange(len(self))))
+        return jagged.nested_numbers(self.renest, len(self))
 
     def of_prongs(self, column: Any, name: str, missing: float = np.nan) -> np.ndarray:
         """A field of the tracks, for each place in each group."""

@@ -43,6 +43,11 @@ def _stereo(hit: Record, columns: Record) -> Vector:
     return sincos(gather_column(columns.angle, hit.index, 0.0))[::-1]
 
 
+def _local(measured: Vector, axis: Vector) -> Vector:
+    cos, sin = axis
+    return cos * measured[0] - sin * measured[1], sin * measured[0] + cos * measured[1]
+
+
 @unrolled
 def _read(hit: Record, columns: Record, axis: Vector, slot: int, readings: Array) -> tuple[Vector, Mask]:
     """Store the reading. Returns the local position, and whether the hit is sound."""
@@ -55,7 +60,7 @@ def _read(hit: Record, columns: Record, axis: Vector, slot: int, readings: Array
         precision.append(where(dim >= least, 1.0 / error, 0.0))
     cos, sin = where(dim > 0, axis, (1.0, 0.0))
     scatter_row(readings, own_row(slot), (measured, precision, cos, sin), None)
-    return (cos * measured[0] - sin * measured[1], sin * measured[0] + cos * measured[1]), sound
+    return _local(measured, (cos, sin)), sound
 
 
 @unrolled
@@ -68,8 +73,9 @@ def _place_flat(hit: Record, surfaces: Array, local: Vector) -> Mask:
 
 
 @unrolled
-def _place_curved(hit: Record, surfaces: Array, local: Vector, axis: Vector, curved: Mask) -> None:
-    surface, strip = surfaces[hit.surface], hit.dim < 2
+def _place_curved(hit: Record, surfaces: Array, readings: Array, slot: int) -> None:
+    surface, strip, reading = surfaces[hit.surface], hit.dim < 2, readings[own_row(slot)]
+    local, axis, curved = _local(reading.measured, reading.axis), reading.axis, is_curved(surface)
     disc = surface.kind == DISC
     position = position_of(surface, where(disc & strip, (surface.radius, local[1]), local))
     no_azimuth = curved & strip & ((hit.dim == 0) | (abs(where(disc, axis[1], axis[0])) < 0.5))
@@ -81,14 +87,13 @@ def _place_curved(hit: Record, surfaces: Array, local: Vector, axis: Vector, cur
 
 @stage
 def pack_readings(block: Record, job: Record, columns: Record, tables: Tables, hits: Array, readings: Array) -> None:
-    sound = splat(True)
+    sound, curved = splat(True), splat(False)
     for i in range(most_hits(block)):
         axis = _stereo(hits[i], columns) if job.has_angles else splat((1.0, 0.0))
         local, fine = _read(hits[i], columns, axis, i + 1, readings)
-        curved = _place_flat(hits[i], tables.surfaces, local)
-        if any_lane(curved):
-            _place_curved(hits[i], tables.surfaces, local, axis, curved)
-        sound &= fine
+        sound, curved = sound & fine, curved | _place_flat(hits[i], tables.surfaces, local)
+    for i in range(most_hits(block) if any_lane(curved) else 0):
+        _place_curved(hits[i], tables.surfaces, readings, i + 1)
     fail(block, ~sound, Status.BAD_HIT)
 
 

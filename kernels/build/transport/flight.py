@@ -6,6 +6,7 @@ This turns paths into times. The time has no reference of its own: the model is 
 
 from ...model.block import tape_length
 from ...model.state import KINKED, QOP, SIZE, T, widened
+from ...model.tape import transition
 from ...physics.material import slowness
 from ...simd import Array, Record, axpy, dot, lane_record, load, scale, stage, unrolled, where
 from .links import Link, path_of
@@ -17,7 +18,7 @@ STRIDE = lane_record(path=(), by_state=SIZE)
 def _speed_setter(link: Link) -> tuple:
     """The q/p on the way, at the reference; and its change as a row over the state that leaves, and an offset."""
     if link.leg is None:
-        return link.reference.qop, link.node.jacobian[QOP][:SIZE], link.node.offset[QOP]
+        return link.reference.qop, transition(link.node)[0][QOP][:SIZE], link.node.offset[QOP]
     return link.leg.qop, widened(link.leg.qop_row, KINKED, SIZE), -dot(link.leg.qop_row, link.before.kink)
 
 

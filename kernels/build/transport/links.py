@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from ...model.block import tape_length
 from ...model.state import KINKED, QOP, SIZE, widened
-from ...model.tape import size_of
+from ...model.tape import set_transition, size_of
 from ...physics.curvilinear import bend_of, deviate, helix_jacobian, project
-from ...physics.helix import propagate
+from ...physics.helix import along_arc, arc_factors, turn_rate
 from ...physics.material import Loss
 from ...simd import (
     Array,
@@ -23,6 +23,7 @@ from ...simd import (
     add,
     any_lane,
     axpy,
+    dense,
     load,
     matvec,
     splat,
@@ -32,7 +33,7 @@ from ...simd import (
     unrolled,
     where,
 )
-from ..material import UNCHANGED, Rates, slowing, thin_loss, thin_noise, thin_rates
+from ..material import UNCHANGED, Rates, no_rates, slowing, thin_loss, thin_noise, thin_rates
 from ..records import axes_at
 from ..tables import Tables
 from ..volumes.effects import lump_loss, lump_noise
@@ -95,7 +96,7 @@ def _sized(node: Record, jacobian: Matrix, offset: Vector) -> tuple[Matrix, Vect
     return tuple((*row, 0.0)[:size] for row in jacobian[:size]), offset[:size]
 
 
-@unrolled
+@dense
 def arrive(link: Link, state: Any, field: Vector, lanes: Mask) -> None:
     """Record the link for these lanes, given the propagated state and the field there."""
     before, scatterer, reference, node = link.before, link.scatterer, link.reference, link.node
@@ -117,7 +118,13 @@ def path_of(link: Link) -> Lanes:
 
 @unrolled
 def _follow_helix(link: Link, bz: Lanes) -> None:
-    arrive(link, propagate(depart(link.before), bending(link)[0], bz, path_of(link)), (0.0, 0.0, bz), True)
+    path = path_of(link)
+    _follow_arc(link, bz, path, arc_factors(turn_rate(bending(link)[0], bz), path))
+
+
+@dense
+def _follow_arc(link: Link, bz: Lanes, path: Lanes, arc: Vector) -> None:
+    arrive(link, along_arc(depart(link.before), bz, path, arc), (0.0, 0.0, bz), True)
 
 
 @stage
@@ -138,7 +145,8 @@ def _polar_angle(block: Record) -> Vector:
 @unrolled
 def _scatter_on_seed(link: Link, particle: Record, qop: Lanes, rates: Rates, lumps: Array | None, totals: Any) -> Loss:
     """The noise and the loss of the node before."""
-    noise, loss = thin_noise(rates, link.scatterer.traversed, qop, particle), thin_loss(rates, link.scatterer.traversed)
+    path = link.scatterer.traversed
+    noise, loss = thin_noise(rates, path, qop, particle, rough=True), thin_loss(rates, path)
     if lumps is not None:
         lump = lumps[link.k - 1]
         noise, loss = (
@@ -151,10 +159,10 @@ def _scatter_on_seed(link: Link, particle: Record, qop: Lanes, rates: Rates, lum
 
 @unrolled
 def _follow_seed(link: Link, job: Record, particle: Record, qop: Lanes, polar: Vector, loss: Loss) -> None:
-    change, row = slowing(qop, UNCHANGED, loss, link.scatterer.lean, particle, False)
-    rows = helix_jacobian(polar[0], polar[1], qop, job.bz, link.reference.path - link.before.path)
+    change, row = slowing(qop, UNCHANGED, loss, (0.0, 0.0), particle, False)
+    rows = helix_jacobian(polar[0], polar[1], qop, job.bz, link.reference.path - link.before.path, 1e-10)
     *moved, longer = (r[QOP] * change for r in rows)
-    link.node.jacobian, link.node.offset = _sized(link.node, _jacobian(rows, row, row), (*moved, change, longer))
+    set_transition(link.node, *_sized(link.node, _jacobian(rows, row, row), (*moved, change, longer)))
 
 
 @stage
@@ -172,10 +180,10 @@ def link_on_seed(
     """The material step and `link_helix` for light material that does not radiate, while the reference is the seed.
 
     All references then have one momentum, so a material's rates need working out only when the material changes.
+    A link of over a quarter turn is NaN, which leaves its track to the next schedule.
     """
     qop, polar, nodes = load(block.qop), _polar_angle(block), tape_length(block)
-    known = splat(0)
-    rates = thin_rates(tables.materials, known, qop, particle)
+    known, rates = splat(0), no_rates()
     for k in range(nodes):
         material = where(load(scatterers[k].traversed) > 0.0, load(scatterers[k].material), known)
         if any_lane(material != known):

@@ -10,16 +10,19 @@ from ...physics.curvilinear import NOTHING
 from ...physics.expansion import drift, expand
 from ...physics.field import Volume, contains, lookup, volume_of
 from ...physics.helix import LIGHT
-from ...physics.runge_kutta import propagate
+from ...physics.runge_kutta import propagate_held
 from ...simd import (
     Array,
+    Ints,
     Lanes,
     Mask,
     Record,
+    Vector,
     add,
     any_lane,
     axpy,
     copysign,
+    dense,
     dot,
     load,
     matvec,
@@ -30,10 +33,12 @@ from ...simd import (
     scale,
     splat,
     stage,
+    stash,
     store,
     sub,
     transpose,
     unrolled,
+    unstash,
     where,
 )
 from ..anchors import arc_length
@@ -67,11 +72,18 @@ def _field_volume(link: Link, job: Record, field: Record) -> Volume:
     return volume_of(field, where(job.field_in_slabs, window, (-math.inf, math.inf)))
 
 
+@dense
+def _arrive_held(link: Link, state: Any, held: Ints, b: Vector, lanes: Mask) -> None:
+    arrive(link, (*state[:2], unstash(held, state[2])), b, lanes)
+
+
 @routine
 def _integrate(link: Link, job: Record, field: Record, grid: Array, lanes: Mask) -> None:
     volume, path = _field_volume(link, job, field), where(lanes, path_of(link), 0.0)
-    state, b = propagate(field, grid, volume, depart(link.references[link.k - 1]), bending(link)[0], path)
-    arrive(link, state, b, lanes)
+    state = depart(link.references[link.k - 1])
+    held = stash(state[2])
+    state, b = propagate_held(field, grid, volume, state, held, bending(link)[0], path)
+    _arrive_held(link, state, held, b, lanes)
 
 
 @stage

@@ -26,7 +26,6 @@ from ...simd import (
     axpy,
     exp,
     isfinite,
-    lane,
     lane_numbers,
     lane_record,
     load,
@@ -48,7 +47,7 @@ from .divergence import Founder, determinant, distance_from, enrol, founder_of, 
 
 
 def component_type(size: int) -> np.dtype:
-    """`chi2` is a pending factor exp(-chi2 / 2) on the weight. The last three fields are the reducers' own."""
+    """`chi2` is a pending factor exp(-chi2 / 2) on the weight. The last three fields are working space."""
     return lane_record(weight=(), chi2=(), x=size, c=size * (size + 1) // 2, log_det=(), distance=(), group=int)
 
 
@@ -141,16 +140,10 @@ def normalise(components: Array, count: int, cutoff: float) -> Lanes:
     return log(total) - 0.5 * least
 
 
-@routine
+@unrolled
 def pick(components: Array, index: Ints, target: Record) -> None:
     """Copy to `target` the component that each lane names."""
-    for j in range(WIDTH):
-        source = components[lane(index, j)]
-        target.weight[j], target.chi2[j] = source.weight[j], 0.0
-        for k in range(len(target.x)):
-            target.x[k, j] = source.x[k, j]
-        for k in range(len(target.c)):
-            target.c[k, j] = source.c[k, j]
+    write(target, read(components[index]))
 
 
 @routine
@@ -192,7 +185,7 @@ def merger(coordinates: tuple[int, ...]) -> Callable[[Array, int, Array, int, Ar
 
     @unrolled
     def prepare(component: Record) -> None:
-        enrol(component, determinant(marginal(component)[1]), 0)
+        enrol(component, determinant(marginal(component)[1]))
 
     @unrolled
     def founder_terms(component: Record) -> Founder:
@@ -201,7 +194,7 @@ def merger(coordinates: tuple[int, ...]) -> Callable[[Array, int, Array, int, Ar
     @unrolled
     def offer(component: Record, group: int, founder: Founder) -> Lanes:
         """Returns the component's claim to found the next group."""
-        return component.weight * join_if_nearer(component, distance_from(founder, *marginal(component))[0], group)
+        return component.weight * join_if_nearer(component, distance_from(founder, *marginal(component)), group)
 
     @routine
     def merge_nearest(components: Array, count: int, reduced: Array, limit: int, scratch: Array) -> int:

@@ -53,16 +53,16 @@ def founder_of(x: Vector, c: Matrix) -> Founder:
     return Founder(x, scale(1.0 / size, _cofactors(c)) if len(c) <= 3 else invert(c)[0], log(abs(size)) - len(x))
 
 
-def distance_from(founder: Founder, x: Vector, c: Matrix) -> tuple[Lanes, Vector]:
-    """Twice the distance of a Gaussian, plus its `log_det`; and half the gradient of that by its mean."""
+def distance_from(founder: Founder, x: Vector, c: Matrix) -> Lanes:
+    """Twice the distance of a Gaussian, plus its `log_det`."""
     step, w = sub(x, founder.mean), founder.weight
     pull, size = matvec(w, step), len(x)
     across = sum(dot(w[i][i + 1 :], c[i][i + 1 :]) for i in range(size))
-    return dot(step, pull) + (sum(w[i][i] * c[i][i] for i in range(size)) + 2.0 * across) + founder.constant, pull
+    return dot(step, pull) + (sum(w[i][i] * c[i][i] for i in range(size)) + 2.0 * across) + founder.constant
 
 
-def enrol(member: Record, own_determinant: Lanes, group: int) -> None:
-    member.log_det, member.distance, member.group = log(abs(own_determinant)), math.inf, group
+def enrol(member: Record, own_determinant: Lanes) -> None:
+    member.log_det, member.distance, member.group = log(abs(own_determinant)), math.inf, 0
 
 
 def join_if_nearer(member: Record, distance: Lanes, group: int) -> Lanes:

@@ -21,6 +21,7 @@ from ...simd import (
     scale,
     splat,
     sqrt,
+    store,
     sub,
     symmetric,
     unpack,
@@ -96,10 +97,12 @@ def covering_error(components: Array, i: int, centre: Lanes, rms: Lanes) -> Lane
     place = _on_diagonal(i, len(components[0].x))
     # Half-widths, and what they hold. The third bisection can land on `rms` itself, the answer for a lone Gaussian.
     low, high = (rms / 2.0**14, splat(0.0)), (4.0 * rms, splat(1.0))
+    for component in components:
+        store(component.distance, 1.0 / sqrt(load(component.c)[place] + 1e-300))
     for _ in range(_BISECTIONS):
         width, held = sqrt(low[0] * high[0]), splat(0.0)
         for component in components:
-            step, inverse = load(component.x)[i] - centre, 1.0 / sqrt(load(component.c)[place] + 1e-300)
+            step, inverse = load(component.x)[i] - centre, load(component.distance)
             held += load(component.weight) * (
                 _normal_cdf((width - step) * inverse) - _normal_cdf(-(width + step) * inverse)
             )

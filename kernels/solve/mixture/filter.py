@@ -14,33 +14,39 @@ from ...model.tape import noise_at, transition
 from ...physics.radiation import NO_LOSS_BELOW, loss_mixture
 from ...simd import (
     Array,
+    Ints,
     Lanes,
     Mask,
     Matrix,
     Record,
     any_lane,
+    dense,
     diagonal,
     dot,
     load,
     matvec,
     minimum,
     pack,
+    restash,
     routine,
     scale,
     similarity,
     splat,
     sqrt,
+    stash,
     store,
     sub,
     transpose,
     unpack,
     unrolled,
+    unstash,
     where,
 )
 from ..covariance import update_with_rows, with_noise
 from ..smoother import UNMEASURED_QOP
 from .components import NOTHING, Gaussian, merger, normalise, read, variance_of, with_more_qop, write
-from .radiate import Family, form_groups, merge_group
+from .merging import merge_groups
+from .radiate import Family, form_groups
 
 OPTIONS = np.dtype([("reach", "f8"), ("single_below", "f8"), ("cutoff", "f8"), ("by_weight", "i8"), ("estimate", "i8")])
 _WIDENING = 1e5  # of the Kalman fit's variances at the last node, to start from
@@ -54,8 +60,8 @@ class Mixtures(NamedTuple):
     options: Array  # one OPTIONS
     table: Array  # TERM, by range and term
     family: Family  # its parents are the mixture
-    merged: Array  # K components
-    history: Array  # (nodes, K, K + 2, WIDTH): the `record` of each merged group
+    result: Array  # one component: the estimate
+    history: Array  # (nodes, K, K + 2, WIDTH): the `shares` of each node's groups
     chances: Array  # (2, K, WIDTH)
     products: Array  # T T COMPONENT
     halves: Array  # T COMPONENT
@@ -85,10 +91,16 @@ def inverse_jacobian(node: Record) -> Matrix:
     return scale(1.0 / dot(m[0], transpose(adjugate)[0]), tuple(adjugate))
 
 
-@unrolled
-def _pull_back(component: Record, back: Matrix, node: Record) -> None:
+@dense
+def _pull_back(component: Record, held: Ints, node: Record) -> None:
+    back = unstash(held, node.jacobian)
     component.x = matvec(back, sub(component.x, node.offset))
     component.c = pack(similarity(back, unpack(component.c)))
+
+
+@dense
+def _invert_link(node: Record, held: Ints) -> None:
+    restash(held, inverse_jacobian(node))
 
 
 @unrolled
@@ -115,7 +127,7 @@ def noise_without_radiation(node: Record, reference: Record, scatterer: Record, 
     return ratio * noise_at(node)[0], ratio * ratio * scatterer.straggling
 
 
-@unrolled
+@dense
 def _scatter(component: Record, node: Record, reference: Record, scatterer: Record, electron: Mask) -> tuple:
     """For an `electron`, this also takes the Kalman fit's Gaussian radiation back out."""
     own = noise_without_radiation(node, reference, scatterer, _likely_qop(component, node, reference, scatterer))
@@ -166,18 +178,13 @@ def sheet_losses(x: Lanes, work: Mixtures) -> None:
 
 
 @routine
-def _radiate(
-    node: Record, reference: Record, scatterer: Record, records: Array, work: Mixtures, radiates: Mask
-) -> None:
+def _radiate(node: Record, reference: Record, scatterer: Record, shares: Array, work: Mixtures, radiates: Mask) -> None:
     family, components = work.family, work.family.parents
     sheet_losses(where(radiates, load(scatterer.radiation), 0.0), work)
     for p in range(len(components)):
-        store(family.qops, p, _likely_qop(components[p], node, reference, scatterer))
-    form_groups(family, work.merged, work.options[0].by_weight)
-    for k in range(len(components)):
-        merge_group(family, k, work.merged[k], records[k])
-    for k in range(len(components)):
-        write(components[k], where(radiates, read(work.merged[k]), read(components[k])))
+        store(family.broods[p].qop, _likely_qop(components[p], node, reference, scatterer))
+    form_groups(family, work.options[0].by_weight != 0)
+    merge_groups(family, shares, radiates)
 
 
 @unrolled
@@ -204,6 +211,7 @@ def filter_mixture(
 ) -> None:
     """Leave the mixture at node 0 in `work.family.parents`. The tape must hold the smoothed states and covariances."""
     components, count = work.family.parents, len(work.family.parents)
+    held = stash(load(tape[0].jacobian))
     for k in range(tape_length(block) - 1, -1, -1):
         node, reference, scatterer = tape[k], references[k], scatterers[k]
         starts, (electron, radiates) = k + 1 == load(block.nodes), radiates_at(scatterer, k, block, particle)
@@ -216,8 +224,8 @@ def filter_mixture(
             x, c = _scatter(components[i], node, reference, scatterer, electron)
             take_update(components[i], update_with_rows(tape, rows, k, x, c))
         normalise(components, count, work.options[0].cutoff)
-        back = inverse_jacobian(node)
+        _invert_link(node, held)
         for i in range(count):
             clear_if_dropped(components[i])
             if k:
-                _pull_back(components[i], back, node)
+                _pull_back(components[i], held, node)

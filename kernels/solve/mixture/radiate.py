@@ -1,56 +1,83 @@
-"""Carrying a mixture inward through a radiator, in one step from splitting to merging.
+"""Carrying a mixture inward through a radiator: splitting it, and grouping the parts for `merging`.
 
-Each of K parents has a child for each of the T terms of the loss, and the K T children must become
-K components again. A child differs from its parent only in the mean and variance of q/p, so none
-is ever built. Its distance from a founder (see `divergence`) is a quadratic in that change, with
-coefficients that all siblings share, and a group's moments follow from three sums per parent.
+Each of K parents has a child for each of the T terms of the loss, and the K T children must become K components again.
+A child differs from its parent only in the mean and variance of q/p, so none is ever built. Its distance from a founder
+(see `divergence`) is a quadratic in that change, with coefficients that all siblings share, and a group's moments
+follow from three sums for each parent. Both are linear in the parent's moments, which are taken once.
 """
 
+import functools
 from typing import NamedTuple
 
-from ...model.state import KINKED, QOP, A, B, part, submatrix, widened
+import numpy as np
+
+from ...model.state import KINKED, A, B, part, submatrix
 from ...simd import (
     Array,
+    Ints,
     Lanes,
-    Mask,
-    Matrix,
     Record,
     Vector,
-    add,
     add_outer,
-    axpy,
+    any_lane,
+    dense,
     dot,
     lane_record,
     load,
+    matvec,
+    maximum,
+    minimum,
     pack,
+    rough_log,
     routine,
     scale,
     splat,
-    store,
     sub,
     symmetric,
+    tagged,
     unpack,
     unrolled,
     where,
 )
-from .components import Gaussian, heaviest, nothing_like, with_more_qop, write
-from .divergence import Founder, determinant, distance_from, enrol, founder_of, join_if_nearer
+from .components import heaviest, with_more_qop
+from .divergence import determinant, founder_of
 
-CHILD = lane_record(log_det=(), distance=(), group=int)
+_FAR = 1e300
+_NEARER = 1e-6  # taken off every distance, so that rounding gives no founder a claim to found again
+
+
+def brood_type(terms: int, size: int) -> np.dtype:
+    """A parent's children."""
+    return lane_record(
+        qop=(),  # after the radiator: of this they lose their fractions
+        weight=(),  # the parent's; and its first two moments, about the heaviest parent's mean
+        x=size,
+        square=size * (size + 1) // 2,
+        shift=(),  # the weighted change of q/p, of those in the group at hand
+        log_det=terms,
+        distance=terms,  # twice that from the nearest founder so far, tagged with the founder's group
+    )
 
 
 class Family(NamedTuple):
-    """The parents and their children."""
-
-    parents: Array  # K COMPONENT
-    qops: Array  # (K, WIDTH): the q/p after the radiator, of which each parent's children lose their fractions
+    parents: Array  # K components
+    broods: Array  # K `brood_type`
     losses: Array  # T LOSS
-    children: Array  # (K, T) CHILD
 
 
-def _marginal(x: Vector, c: Matrix) -> tuple[Vector, Matrix]:
-    """The angles and q/p. The angles tell apart equal losses in different layers, which q/p alone would merge."""
-    return part(x, KINKED), submatrix(c, KINKED, KINKED)
+class Yardstick(NamedTuple):
+    """Twice the distance from a founder, plus a Gaussian's `log_det`, as a sum over that one's marginal moments.
+
+    The marginal is in the angles and q/p. The angles tell apart equal losses in different layers.
+    """
+
+    constant: Lanes
+    by_x: Vector
+    by_square: Vector  # packed
+
+
+def terms_of(brood: Record, losses: Array) -> list[Record]:
+    return [losses[j] for j in range(len(brood.distance))]
 
 
 @unrolled
@@ -61,130 +88,102 @@ def _prepare(loss: Record) -> None:
 
 
 @unrolled
-def _determinants(parent: Record) -> tuple[Lanes, Lanes]:
-    """Of the marginal covariance, and its derivative by the variance of q/p."""
-    c = unpack(parent.c)
-    return determinant(_marginal(parent.x, c)[1]), determinant(submatrix(c, (A, B), (A, B)))
+def mean_of(parents: Array, parent: Ints) -> Vector:
+    return parents[parent].x
+
+
+@dense
+def _bear(parent: Record, brood: Record, losses: Array, centre: Vector, no_group: int) -> None:
+    c, brood.weight = unpack(parent.c), parent.weight
+    brood.x = x = sub(parent.x, centre)
+    brood.square = pack(add_outer(c, 1.0, x))
+    own, by_variance = (
+        determinant(submatrix(c, KINKED, KINKED)),
+        determinant(submatrix(c, (A, B), (A, B))) * brood.qop**2,
+    )
+    sizes = (abs(own + by_variance * loss.variance) for loss in terms_of(brood, losses))
+    brood.log_det = [rough_log(size, 0.2 * _NEARER) + _NEARER for size in sizes]
+    brood.distance = [tagged(splat(_FAR), no_group)] * len(brood.distance)
 
 
 @unrolled
-def _bear(child: Record, loss: Record, qop: Lanes, determinants: tuple[Lanes, Lanes]) -> None:
-    enrol(child, determinants[0] + determinants[1] * loss.variance * qop * qop, -1)
+def _found(family: Family, parent: Ints, term: Ints) -> Yardstick:
+    brood, loss, c = family.broods[parent], family.losses[term], unpack(family.parents[parent].c)
+    x, c = with_more_qop(brood.x, c, loss.fractions[0] * brood.qop, loss.variance * brood.qop**2)
+    mean, w, constant = founder_of(part(x, KINKED), submatrix(c, KINKED, KINKED))
+    pull, doubled = matvec(w, mean), symmetric(len(w), lambda i, j: w[i][j] * (1.0 if i == j else 2.0))
+    return Yardstick(constant + dot(mean, pull), scale(-2.0, pull), pack(doubled))
+
+
+def _claims(distances: Vector, terms: list[Record], by_weight: bool) -> Vector:
+    """Of the children to found the next group, but for their parent's weight."""
+    pairs = zip(terms, distances, strict=True)
+    return tuple(where(far > 0, loss.weight, 0.0) if by_weight else loss.weight * far for loss, far in pairs)
+
+
+@dense
+def _join_if_nearer(brood: Record, losses: Array, founder: Yardstick, group: int) -> Lanes:
+    """Returns the strongest claim of these children."""
+    x, square = part(brood.x, KINKED), pack(submatrix(unpack(brood.square), KINKED, KINKED))
+    distance = dot(founder.by_square, square) + dot((1.0, *founder.by_x), (founder.constant, *x))
+    *by_angles, by_qop = unpack(founder.by_square)[-1]
+    slope = dot((1.0, *by_angles, by_qop, by_qop), (founder.by_x[-1], *x, x[-1]))
+    by_fractions, terms = (brood.qop * slope, brood.qop**2 * by_qop), terms_of(brood, losses)
+    brood.distance = distances = [
+        minimum(tagged(dot((1.0, *by_fractions), (distance - own, *loss.fractions)), group), nearest)
+        for loss, own, nearest in zip(terms, brood.log_det, brood.distance, strict=True)
+    ]
+    return brood.weight * functools.reduce(maximum, _claims(distances, terms, False))
 
 
 @unrolled
-def _if_parent(parent: Record, qop: Lanes, chosen: Mask, state: tuple) -> tuple:
-    return where(chosen, (qop, parent.x, parent.c), state)
+def _join_if_founder(brood: Record, losses: Array, term: Ints, group: int) -> Lanes:
+    """As `_join_if_nearer`, for founders that stay alone. `term` is negative where this is not the founder's parent."""
+    brood.distance = [where(term == j, tagged(splat(-1.0), group), far) for j, far in enumerate(brood.distance)]
+    return brood.weight * functools.reduce(maximum, _claims(brood.distance, terms_of(brood, losses), True))
 
 
 @unrolled
-def _found(founder: Record, state: tuple, loss: tuple[Lanes, Lanes]) -> Founder:
-    """Also stores the founder's whole mean."""
-    (qop, x, c), (mean, variance) = state, loss
-    founder.x, c = with_more_qop(x, unpack(c), (mean - 1.0) * qop, variance * qop * qop)
-    return founder_of(*_marginal(founder.x, c))
-
-
-@unrolled
-def _quadratic(parent: Record, qop: Lanes, founder: Founder) -> Vector:
-    """A child's `distance` from the founder is this . (1, *fractions)."""
-    distance, pull = distance_from(founder, *_marginal(parent.x, unpack(parent.c)))
-    return distance, 2.0 * qop * pull[-1], qop * qop * founder.weight[-1][-1]
-
-
-@unrolled
-def _join_if_nearer(child: Record, loss: Record, group: int, quadratic: Vector) -> Lanes:
-    """Returns the child's claim to found the next group, but for its parent's weight."""
-    return loss.weight * join_if_nearer(child, dot(quadratic, (1.0, *loss.fractions)), group)
-
-
-@unrolled
-def _join_if_founder(child: Record, loss: Record, group: int, is_founder: Mask) -> Lanes:
-    child.group = joined = where(is_founder, group, child.group)
-    return where(joined < 0, loss.weight, 0.0)
+def _strongest_term(family: Family, parent: Ints, by_weight: bool) -> Ints:
+    brood, best = family.broods[parent], (0.0, 0)
+    for j, claim in enumerate(_claims(brood.distance, terms_of(brood, family.losses), by_weight)):
+        best = where(claim > best[0], (claim, j), best)
+    return best[1]
 
 
 @routine
-def form_groups(family: Family, merged: Array, by_weight: bool) -> None:
-    """Choose K founders, and leave their means in `merged`.
+def in_use(parents: Array) -> int:
+    """How many there are, up to the last that has weight in any lane. A mixture starts with one."""
+    count = len(parents)
+    while count > 1 and not any_lane(load(parents[count - 1].weight) > 0.0):
+        count -= 1
+    return count
 
-    Every child joins the nearest. If `by_weight`, the founders are the heaviest children, and the rest are left out.
+
+@routine
+def form_groups(family: Family, by_weight: bool) -> None:
+    """Choose K founders, and let every child join the nearest.
+
+    If `by_weight`, the founders are the heaviest children, and the rest are left out.
     """
-    parents, qops, losses, children = family
-    count, terms = children.shape
-    for j in range(terms):
+    (parents, broods, losses), count = family, in_use(family.parents)
+    for j in range(len(losses)):
         _prepare(losses[j])
+    parent, term = heaviest(parents, count), heaviest(losses, len(losses))
+    centre = mean_of(parents, parent)
     for p in range(count):
-        determinants = _determinants(parents[p])
-        for j in range(terms):
-            _bear(children[p, j], losses[j], load(qops, p), determinants)
-    parent, term = heaviest(parents, count), heaviest(losses, terms)
-    for k in range(count):
-        state, loss = splat(nothing_like(parents[0])), splat((1.0, 0.0))
-        for p in range(count):
-            state = _if_parent(parents[p], load(qops, p), parent == p, state)
-        for j in range(terms):
-            loss = where(term == j, (load(losses[j].mean), load(losses[j].variance)), loss)
-        founder, strongest = _found(merged[k], state, loss), (splat(0.0), parent, term)
-        for p in range(count):
-            best = splat(0.0), splat(0)
-            if by_weight:
-                for j in range(terms):
-                    claim = _join_if_founder(children[p, j], losses[j], k, (parent == p) & (term == j))
-                    best = where(claim > best[0], (claim, j), best)
-            else:
-                quadratic = _quadratic(parents[p], load(qops, p), founder)
-                for j in range(terms):
-                    claim = _join_if_nearer(children[p, j], losses[j], k, quadratic)
-                    best = where(claim > best[0], (claim, j), best)
-            claim = best[0] * load(parents[p].weight)
-            strongest = where(claim > strongest[0], (claim, p, best[1]), strongest)
-        _, parent, term = strongest
-
-
-@unrolled
-def _count_in(child: Record, loss: Record, group: int, sums: Vector) -> Vector:
-    return axpy(where(child.group == group, loss.weight, 0.0), (1.0, *loss.fractions), sums)
-
-
-def _in_qop(value: Lanes, like: Vector) -> Vector:
-    return widened((value,), (QOP,), len(like))
-
-
-@unrolled
-def _add_parent(parent: Record, qop: Lanes, sums: Vector, founder: Record, moments: tuple) -> tuple[tuple, Lanes]:
-    """Add one parent's children to the moments, of the state about the founder's and of the change in q/p."""
-    weight, shift, square = scale(parent.weight, (sums[0], qop * sums[1], qop * qop * sums[2]))
-    step, (total, x, c, change) = sub(parent.x, founder.x), moments
-    x, c = axpy(weight, step, x), add_outer(unpack(axpy(weight, parent.c, c)), weight, step)
-    edge = axpy(shift, add(step, _in_qop(step[QOP], x)), add(c[QOP], _in_qop(square, x)))
-    c = pack(symmetric(len(x), lambda i, j: edge[i + j - QOP] if QOP in (i, j) else c[i][j]))
-    return (total + weight, add(x, _in_qop(shift, x)), c, add(change, (shift, square))), weight
-
-
-@unrolled
-def _centred(founder: Record, weight: Lanes, x: Vector, c: Vector) -> Gaussian:
-    x, c = scale(where(weight > 0, 1.0 / weight, 0.0), (x, c))
-    return weight, add(founder.x, x), pack(add_outer(unpack(c), -1.0, x))
-
-
-@routine
-def merge_group(family: Family, group: int, merged: Record, record: Array) -> None:
-    """Turn `merged` from the group's founder into the Gaussian with its moments.
-
-    `record` gets K + 2 rows: the weight that came from each parent, then the weighted sums of the change
-    in q/p and of its square.
-    """
-    parents, qops, losses, children = family
-    count, terms = children.shape
-    total, x, c = nothing_like(merged)
-    moments = splat((total, x, c, (0.0, 0.0)))
-    for p in range(count):
-        sums = splat((0.0, 0.0, 0.0))
-        for j in range(terms):
-            sums = _count_in(children[p, j], losses[j], group, sums)
-        moments, weight = _add_parent(parents[p], load(qops, p), sums, merged, moments)
-        store(record, p, weight)
-    store(record, count, moments[3][0])
-    store(record, count + 1, moments[3][1])
-    write(merged, _centred(merged, moments[0], moments[1], moments[2]))
+        _bear(parents[p], broods[p], losses, centre, len(parents))
+    for k in range(len(parents)):
+        strongest = splat(0.0), parent
+        if by_weight:
+            for p in range(count):
+                claim = _join_if_founder(broods[p], losses, where(parent == p, term, -1), k)
+                strongest = where(claim > strongest[0], (claim, p), strongest)
+            own = _strongest_term(family, strongest[1], True)
+        else:
+            founder = _found(family, parent, term)
+            for p in range(count):
+                claim = _join_if_nearer(broods[p], losses, founder, k)
+                strongest = where(claim > strongest[0], (claim, p), strongest)
+            own = _strongest_term(family, strongest[1], False)
+        parent, term = strongest[1], where(strongest[0] > 0.0, own, term)

@@ -1,4 +1,10 @@
-"""Magnetic fields other than a uniform Bz: maps on regular grids, uniform fields in a box, and their sums."""
+"""Magnetic fields other than a uniform Bz: maps on regular grids, uniform fields in a box, and their sums.
+
+Both steppers choose each track's steps for that track alone, and carry the Jacobian with the field's gradient at the
+middle of a step. Runge-Kutta repeats a step whose estimated error exceeds `tolerance`. The expansion needs one lookup a
+step, and takes as many equal steps between two planes as the strongest and roughest part of the whole map calls for.
+Runge-Kutta takes over from it where a track is nearly parallel to the planes.
+"""
 
 from __future__ import annotations
 

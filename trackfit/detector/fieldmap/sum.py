@@ -1,4 +1,9 @@
-"""The record that describes a field, the sum of its parts, to the kernels."""
+"""The record that describes a field, the sum of its parts, to the kernels.
+
+Each part keeps its own grid and volume, so the sum is exact everywhere and costs a lookup for each. Steps close in on a
+wall, where one part ends inside another, so the path is as accurate there as elsewhere. A field with walls is always
+stepped by Runge-Kutta.
+"""
 
 import math
 

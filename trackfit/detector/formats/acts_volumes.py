@@ -1,4 +1,8 @@
-"""What becomes volumes in an ACTS geometry: the material of its tracking volumes, and its cones."""
+"""What becomes volumes in an ACTS geometry: the material of its tracking volumes, and its cones.
+
+ACTS writes no size for a homogeneous volume. That comes from its boundary surfaces, which must enclose a tube along z
+or an upright box.
+"""
 
 import itertools
 import math

@@ -1,4 +1,7 @@
-"""The tree that ACTS's RootTrackStatesWriter writes: an entry per track, a list per branch."""
+"""The tree that ACTS's RootTrackStatesWriter writes: an entry per track, a list per branch.
+
+Its branches may be std::vectors or plain arrays. Carried lists keep an item for each state, as stored.
+"""
 
 from collections.abc import Sequence
 

@@ -2,7 +2,7 @@
 
 The water is the same everywhere, so one library of photons from a source at the origin serves every
 photomultiplier: it is moved, turned about the source's axis and stretched by a few per cent to fit.
-docs/cherenkov-results.md gives the source of each figure.
+This package's docstring gives the source of each figure.
 """
 
 import functools

@@ -11,7 +11,7 @@ from ...kernels.simd import WIDTH, aligned_zeros
 from ...kernels.solve.mixture.components import COMPONENT, component_type, merge_scratch
 from ...kernels.solve.mixture.estimate import ESTIMATES
 from ...kernels.solve.mixture.filter import OPTIONS, Mixtures
-from ...kernels.solve.mixture.radiate import CHILD, Family
+from ...kernels.solve.mixture.radiate import Family, brood_type
 from ..settings import Settings
 from .tables import load_table
 
@@ -20,7 +20,7 @@ class MixtureFit:
     """What the threads of one call to `fit` share."""
 
     def __init__(self, settings: Settings, tracks: int, size: int = 5) -> None:
-        self._component = component_type(size)
+        self._size, self._component = size, component_type(size)
         self._table = load_table(settings.bethe_heitler)
         self._count = settings.max_components if settings.may_radiate else 1
         self._out = np.zeros((tracks * settings.mixture * self._count, 21))
@@ -39,11 +39,10 @@ class MixtureFit:
             table=self._table.terms,
             family=Family(
                 parents=aligned_zeros(count, self._component),
-                qops=aligned_zeros((count, WIDTH)),
+                broods=aligned_zeros(count, brood_type(terms, self._size)),
                 losses=aligned_zeros(terms, LOSS),
-                children=aligned_zeros((count, terms), CHILD),
             ),
-            merged=aligned_zeros(count, self._component),
+            result=aligned_zeros(1, self._component),
             history=aligned_zeros((nodes, count, count + 2, WIDTH)),
             chances=aligned_zeros((2, count, WIDTH)),
             products=aligned_zeros(terms * terms, COMPONENT),

@@ -16,7 +16,7 @@ from ...kernels.carrying.schedule import carry
 from ...kernels.carrying.trip import ERRAND, TRIP
 from ...kernels.extract.ends import STATE_ROW
 from ...kernels.fitters.loop import fit_queue
-from ...kernels.fitters.scratch import allocate_extras
+from ...kernels.fitters.scratch import allocate_extras, views_for
 from ...kernels.model.state import T
 from ...kernels.simd import aligned_zeros
 from ...kernels.status import Status
@@ -101,7 +101,8 @@ class Carrier:
 
         def make_worker() -> Callable[[int, int], None]:
             own = {"job": arrays["job"].copy(), "trip": aligned_zeros((), TRIP), "targets": targets, **out._asdict()}
-            work = thread_scratch("float64", 0, nodes, T + 1).joined(**arrays | own | allocate_extras(needs, nodes))
+            work = thread_scratch("float64", 0, nodes, T + 1)
+            work = work.joined(**arrays | own | allocate_extras(needs, nodes) | views_for(needs, work))
             schedule: Any = carry(needs)
             bound, records = schedule._make(map(work.bind, schedule)), (work["block"].reshape(1), own["job"].reshape(1))
 
