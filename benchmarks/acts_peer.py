@@ -5,10 +5,10 @@
 
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import acts.examples as examples
 import acts_setup
@@ -21,9 +21,27 @@ from trackfit.core import jagged
 from trackfit.simulate.perigee import perigee
 from trackfit.validation.timing import tile
 
-__all__ = ["VERSION", "Sample", "Solenoid", "geometry", "run", "solenoid", "tile"]
+__all__ = ["VERSION", "Sample", "Solenoid", "Turns", "geometry", "run", "solenoid", "tile"]
 
 PARAMETERS = ("d0", "z0", "phi", "theta", "qop")
+
+
+class Turns(NamedTuple):
+    """The seconds for a track in each turn of a race, in which the two sides alternate and so meet the same load."""
+
+    ours: np.ndarray
+    acts: np.ndarray
+
+    @property
+    def ratio(self) -> float:
+        """The median of the turns' own. Two medians can come from different loads, and so mislead."""
+        return float(np.median(self.acts / self.ours))
+
+    def __str__(self) -> str:
+        """Both medians in us, and the median and the quartiles of the ratios."""
+        low, high = np.percentile(self.acts / self.ours, [25, 75])
+        times = f"{1e6 * np.median(self.ours):10.2f}{1e6 * np.median(self.acts):8.0f}"
+        return f"{times}{self.ratio:8.1f}x{f'{low:.0f}-{high:.0f}':>11}"
 
 
 @dataclass(frozen=True)
@@ -34,6 +52,7 @@ class Sample:
     truth: ak.Array
     fits: dict[str, ak.Array]
     seconds: dict[str, float]
+    turns: dict[str, Turns]  # by rival, against the first fitter
 
 
 def _at_origin(*columns: np.ndarray, bz: float) -> dict[str, np.ndarray]:
@@ -54,6 +73,27 @@ class Clock(examples.IAlgorithm):
     def execute(self, context: Any) -> Any:
         self.readings.append(time.process_time())
         return examples.ProcessCode.SUCCESS
+
+
+class _Rivals(examples.IAlgorithm):
+    """Gives each rival a turn after every so many events."""
+
+    def __init__(self, rivals: Mapping[str, Callable[[], float]], events: int) -> None:
+        super().__init__("Rivals", QUIET)
+        self.rivals, self.events = rivals, events
+        self.seconds: dict[str, list[float]] = {name: [] for name in rivals}
+
+    def execute(self, context: Any) -> Any:
+        if (context.eventNumber + 1) % self.events == 0:
+            for name, rival in self.rivals.items():
+                self.seconds[name].append(rival())
+        return examples.ProcessCode.SUCCESS
+
+    def turns(self, seconds: np.ndarray, tracks: np.ndarray) -> dict[str, Turns]:
+        """Given ACTS's `seconds` and the `tracks`, by event."""
+        whole = len(seconds) // self.events * self.events
+        spent, count = (each[:whole].reshape(-1, self.events).sum(axis=1) for each in (seconds, tracks))
+        return {name: Turns(np.array(ours), spent / count) for name, ours in self.seconds.items()}
 
 
 class _Collector(examples.IAlgorithm):
@@ -100,7 +140,7 @@ class _Collector(examples.IAlgorithm):
                     rows[row] = (track.chi2, track.nDoF, *errors, *values)
         return examples.ProcessCode.SUCCESS
 
-    def sample(self, bz: float, seconds: dict[str, float]) -> Sample:
+    def sample(self, bz: float, seconds: dict[str, float], turns: dict[str, Turns]) -> Sample:
         event_nr, track_nr, counts = np.array(self.labels).T.copy()
         labels = {"event_nr": event_nr, "track_nr": track_nr}
         loc0, loc1, variance0, variance1 = np.array(self.values, np.float32).T.copy()
@@ -116,7 +156,7 @@ class _Collector(examples.IAlgorithm):
             status = {"status": (~np.isfinite(table).all(axis=1)).astype(np.int32)}
             quality = dict(zip(names, table.T[: len(names)].copy(), strict=True))
             fits[fitter] = jagged.records(labels | status | quality | _at_origin(*table.T[len(names) :], bz=bz))
-        return Sample(jagged.records(tracks), jagged.records(truth), fits, seconds)
+        return Sample(jagged.records(tracks), jagged.records(truth), fits, seconds, turns)
 
 
 def run(
@@ -127,17 +167,18 @@ def run(
     field: float | Solenoid = 2.0,
     fitters: Sequence[str] = ("kalman",),
     repeats: int = 2,
+    rivals: Mapping[str, Callable[[], float]] | None = None,
+    turns: int = 1,
 ) -> Sample:
     """Shoot `tracks` particles, log-uniform in pT within |eta| < 2.5, and fit those that leave seven hits.
 
-    Each fitter runs `repeats` times in a row on every event and its best time counts, so it is timed warm.
+    Each fitter runs `repeats` times in a row on every event and its last time counts, so it is timed warm. Between
+    events, each of the `rivals` gets so many `turns`, and returns its own seconds for a track.
     """
-    world = acts_setup.detector().trackingGeometry()
+    world, events = acts_setup.detector().trackingGeometry(), -(-tracks // PER_EVENT)
     with tempfile.TemporaryDirectory() as folder:
         provider = acts_setup.field_provider(field, Path(folder))
-        chain = examples.Sequencer(
-            events=-(-tracks // PER_EVENT), numThreads=1, trackFpes=False, logLevel=QUIET, outputDir=folder
-        )
+        chain = examples.Sequencer(events=events, numThreads=1, trackFpes=False, logLevel=QUIET, outputDir=folder)
         acts_setup.add_simulation(chain, world, provider, particle, pt, seed, Path(folder))
         clocks = [Clock()]
         chain.addAlgorithm(clocks[0])
@@ -147,10 +188,13 @@ def run(
                 clocks.append(Clock())
                 chain.addAlgorithm(algorithm)
                 chain.addAlgorithm(clocks[-1])
-        collector = _Collector(fitters)
+        collector, race = _Collector(fitters), _Rivals(rivals or {}, max(events // turns, 1))
         chain.addAlgorithm(collector)
+        chain.addAlgorithm(race)
         chain.run()
     laps = np.diff([clock.readings for clock in clocks], axis=0).reshape(len(fitters), repeats, len(clocks[0].readings))
-    seconds = laps.min(axis=1).sum(axis=1) / len(collector.labels)
+    seconds = laps[:, -1].sum(axis=1) / len(collector.labels)
     bz = field.central if isinstance(field, Solenoid) else field
-    return collector.sample(bz, dict(zip(fitters, seconds.tolist(), strict=True)))
+    counts = np.bincount([label[0] for label in collector.labels], minlength=events)
+    raced = race.turns(laps[0, -1], counts) if rivals else {}
+    return collector.sample(bz, dict(zip(fitters, seconds.tolist(), strict=True)), raced)

@@ -8,6 +8,8 @@ navigates its geometry and fits time. Ours is a whole call of `trackfit.fit`, Aw
 out, seeding included, on more tracks than the caches hold. As in a loop over chunks, each result
 reuses the memory of the last; `scaling` also shows results too large for that. Both
 Gaussian-sum filters use our Bethe-Heitler table, since ACTS's wheel has none.
+
+The two sides take turns, so that they meet the same load, and the result is the median of the turns' ratios.
 """
 
 import argparse
@@ -34,6 +36,8 @@ from trackfit.validation import compare, summary
 from trackfit.validation.table import resolution_ratio
 from trackfit.validation.timing import best_time, tile
 
+Key = tuple[str, str, bool]  # of a run of ACTS: the particle, its fitter, and whether the field is the solenoid's
+
 
 @dataclass(frozen=True)
 class Case:
@@ -42,6 +46,10 @@ class Case:
     settings: dict[str, Any] = field(default_factory=dict)
     solenoid: bool = False
     fewer: int = 1  # how many times fewer tracks it takes
+
+    @property
+    def key(self) -> Key:
+        return self.settings.get("particle", "muon"), self.peer, self.solenoid
 
 
 ELECTRONS = {"method": "gsf", "particle": "electron", "max_components": 12}
@@ -60,10 +68,14 @@ EXTRAS = ("scaling", "startup")
 
 
 @functools.cache
-def sample(case_key: tuple[str, str, bool], count: int, seed: int) -> acts_peer.Sample:
-    particle, fitter, solenoid = case_key
+def sample(key: Key, count: int, seed: int) -> acts_peer.Sample:
+    return run_acts(key, count, seed, repeats=1)
+
+
+def run_acts(key: Key, count: int, seed: int, **options: Any) -> acts_peer.Sample:
+    particle, fitter, solenoid = key
     pt = (1.0, 100.0) if particle == "electron" else (0.5, 100.0)
-    return acts_peer.run(particle, pt, count, seed, acts_peer.solenoid() if solenoid else 2.0, [fitter])
+    return acts_peer.run(particle, pt, count, seed, acts_peer.solenoid() if solenoid else 2.0, [fitter], **options)
 
 
 @functools.cache
@@ -73,28 +85,45 @@ def detector() -> trackfit.Detector:
 
 def prepare(case: Case, arguments: argparse.Namespace) -> tuple[acts_peer.Sample, Callable[..., ak.Array]]:
     """ACTS's sample, and our fit of it."""
-    key = case.settings.get("particle", "muon"), case.peer, case.solenoid
     magnet: Any = 2.0
     if case.solenoid:
         grid = acts_peer.solenoid()
         magnet = trackfit.FieldMap.from_grid({"r": grid.r, "z": grid.z, "br": grid.br, "bz": grid.bz})
     fit = functools.partial(trackfit.fit, detector=detector(), field=magnet, threads=1, **case.settings)
-    return sample(key, arguments.simulated // case.fewer, arguments.seed), fit
+    return sample(case.key, arguments.simulated // case.fewer, arguments.seed), fit
 
 
-def run_case(name: str, arguments: argparse.Namespace) -> str:
-    """Print the physics, and return the case's line of the final table."""
+def check_case(name: str, arguments: argparse.Namespace) -> str:
+    """Print the physics, and return its part of the case's line in the final table."""
     case = CASES[name]
     peer, fit = prepare(case, arguments)
     ours, theirs = compare(fit(peer.tracks), peer.truth), compare(peer.fits[case.peer], peer.truth)
-    many = tile(peer.tracks, arguments.tracks // case.fewer)
-    seconds = best_time(lambda: fit(many), arguments.repeats, time.process_time) / len(many)
     widths = [[each.pull_stats(parameter)[1] for parameter in ours.parameters] for each in (ours, theirs)]
     print(f"\n{name}: {case.title}\n{summary(ours, theirs, 'ACTS')}")
     print(f"ACTS: {theirs.fitted_fraction:.2%} fitted, pull widths", *(f"{width:.2f}" for width in widths[1]))
-    times = f"{seconds * 1e6:10.2f}{peer.seconds[case.peer] * 1e6:10.0f}{peer.seconds[case.peer] / seconds:8.1f}x"
-    quality = f"{min(widths[0]):8.2f}-{max(widths[0]):.2f}{resolution_ratio(ours, theirs, 'qop'):17.3f}"
-    return f"{name:11}{len(many):11,}{times}{quality}"
+    return f"{min(widths[0]):8.2f}-{max(widths[0]):.2f}{resolution_ratio(ours, theirs, 'qop'):17.3f}"
+
+
+def rival(case: Case, arguments: argparse.Namespace) -> Callable[[], float]:
+    """One turn of ours. Like each of ACTS's events, it counts with the second of two runs in a row."""
+    peer, fit = prepare(case, arguments)
+    many = tile(peer.tracks, arguments.tracks // case.fewer)
+
+    def turn() -> float:
+        fit(many)
+        return best_time(lambda: fit(many), 1, time.process_time) / len(many)
+
+    return turn
+
+
+def race(names: list[str], arguments: argparse.Namespace) -> dict[str, acts_peer.Turns]:
+    turns: dict[str, acts_peer.Turns] = {}
+    for key, fewer in {CASES[name].key: CASES[name].fewer for name in names}.items():
+        rivals = {name: rival(CASES[name], arguments) for name in names if CASES[name].key == key}
+        turns |= run_acts(
+            key, arguments.simulated // fewer, arguments.seed, rivals=rivals, turns=arguments.repeats
+        ).turns
+    return turns
 
 
 def scaling(arguments: argparse.Namespace) -> None:
@@ -128,18 +157,18 @@ def main() -> None:
     add("cases", nargs="*", metavar="CASE", help=f"any of {', '.join([*CASES, *EXTRAS])}")
     add("--simulated", type=int, default=6000, help="distinct tracks, which both fit; default: %(default)s")
     add("--tracks", type=int, default=100_000, help="how many we are timed on, by repeating; default: %(default)s")
-    add("--repeats", type=int, default=10, help="our best time of so many counts; default: %(default)s")
+    add("--repeats", type=int, default=15, help="turns for each side; default: %(default)s")
     add("--seed", type=int, default=1)
     arguments = parser.parse_args()
     chosen = arguments.cases or [*CASES, *EXTRAS]
     if strange := set(chosen) - {*CASES, *EXTRAS}:
         parser.error(f"unknown case {strange.pop()!r}")
     print(f"trackfit {trackfit.__version__} and ACTS {acts_peer.VERSION} on {cpu_name()}, {WIDTH} tracks a vector")
-    if lines := [run_case(name, arguments) for name in chosen if name in CASES]:
-        header = (
-            f"{'':11}{'tracks':>11}{'us/track':>10}{'ACTS':>10}{'ratio':>9}{'pull widths':>13}{'q/p res. / ACTS':>17}"
-        )
-        print("", header, *lines, sep="\n", flush=True)
+    if quality := {name: check_case(name, arguments) for name in chosen if name in CASES}:
+        turns = race(list(quality), arguments)
+        speeds = f"{'us/track':>21}{'ACTS':>8}{'ratio':>9}{'quartiles':>11}"
+        print(f"\n{speeds}{'pull widths':>13}{'q/p res. / ACTS':>17}")
+        print(*(f"{name:11}{turns[name]}{quality[name]}" for name in quality), sep="\n", flush=True)
     if "scaling" in chosen:
         scaling(arguments)
     if "startup" in chosen:

@@ -5,7 +5,7 @@ random, so the pulls say whether the moves come back within their errors. One th
 """
 
 import argparse
-import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -27,6 +27,13 @@ from trackfit.tracks.settings import Settings
 from trackfit.validation.timing import best_time
 
 # What is solved, what moves as one, and by how many mm and rad.
+# Runs a command and prints its cost. A child's peak memory starts at its parent's, and this process's includes ACTS.
+METER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+"""
 CASES = {
     "material": ("material", "layers", 0.0, 0.0),
     "layers": ("alignment", "layers", 1.5, 1e-3),
@@ -67,10 +74,9 @@ def from_files(true: trackfit.Detector, files: list[Path], case: str, folder: Pa
     (geometry := folder / "drawn.npz").write_bytes(encode(detector.parts))
     words = ["calibrate", *files, "-o", folder / "found.toml", "--geometry", geometry, "--field", "2T", "--threads", 1]
     command = [sys.executable, "-m", "trackfit", *map(str, words), "--solve", solve, "--align", align, "--quiet"]
-    _, status, usage = os.wait4(os.posix_spawn(sys.executable, command, os.environ), 0)
-    assert status == 0
+    seconds, kilobytes = map(float, subprocess.check_output([sys.executable, "-c", METER, *command]).split()[-2:])
     found = trackfit.Calibration.load(folder / "found.toml")
-    state, cost = found.progress, f"{usage.ru_utime + usage.ru_stime:.0f} s, {usage.ru_maxrss * 1024 / 1e6:.0f} MB"
+    state, cost = found.progress, f"{seconds:.0f} s, {kilobytes * 1024 / 1e6:.0f} MB"
     print(f"{case:9s} {state.tracks:,} tracks: {cost}, {state.passes} passes, converged: {state.converged}")
     rows = found.alignment.on(moves.names)
     for key in ("shift", "rotation") if "alignment" in solve else ():

@@ -2,6 +2,7 @@
 
 The input repeats ACTS's sample in the trackstates layout, with zlib level 1 and 10,000 tracks a basket.
 Each row is a new process, timed from start to exit, with warm kernels and the input in the page cache.
+The rows take turns with ACTS, and the result is the median of the turns' ratios.
 The last row reads that file under ten names, and needs 7 GB of scratch space at the default size.
 """
 
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,7 @@ import uproot
 from trackfit.core.threads import granted_cpus
 from trackfit.validation import compare, summary
 
-BASKET = 10_000
+BASKET, SIMULATED = 10_000, 2000
 STAGES = ("open", "read", "fit", "flatten", "checkpoint", "write")
 
 
@@ -60,24 +62,40 @@ def run(inputs: list[Path], output: Path, threads: int, one_cpu: bool = False) -
     return cost | json.loads(report.read_text())
 
 
-def show(label: str, runs: list[dict[str, Any]], acts_seconds: float) -> None:
-    best = min(runs, key=lambda job: job["total"])
-    tracks, streaming = best["entries"], best["elapsed_seconds"]
-    stages = "".join(f" {1e6 * best['cpu_seconds'][stage] / tracks:{len(stage) + 1}.2f}" for stage in STAGES)
-    ratios = f"{acts_seconds * tracks / best['total']:7.1f}x{acts_seconds * tracks / streaming:10.1f}x"
-    memory = best["peak_memory_bytes"] / 1e6
-    print(f"{label:36s}{tracks:11,d}{best['cpu']:8.2f}{best['total']:8.2f}{ratios}{memory:6.0f}  {stages}", flush=True)
+def show(label: str, runs: list[dict[str, Any]], acts_seconds: np.ndarray) -> None:
+    tracks = runs[0]["entries"]
+    cpu, total, memory = (np.median([job[name] for job in runs]) for name in ("cpu", "total", "peak_memory_bytes"))
+    spent = (1e6 * np.median([job["cpu_seconds"][stage] for job in runs]) / tracks for stage in STAGES)
+    stages = "".join(f" {each:{len(stage) + 1}.2f}" for stage, each in zip(STAGES, spent, strict=True))
+    whole, streaming = (
+        acts_peer.Turns(np.array([job[name] for job in runs]) / tracks, acts_seconds).ratio
+        for name in ("total", "elapsed_seconds")
+    )
+    ratios = f"{whole:7.1f}x{streaming:10.1f}x"
+    print(f"{label:36s}{tracks:11,d}{cpu:8.2f}{total:8.2f}{ratios}{memory / 1e6:6.0f}  {stages}", flush=True)
+
+
+def race(rows: dict[str, tuple[Any, ...]], turns: int) -> tuple[dict[str, list[dict[str, Any]]], np.ndarray]:
+    """Each row's jobs, and ACTS's seconds for a track in each turn."""
+    runs = defaultdict(list)
+
+    def turn(label: str) -> float:
+        runs[label].append(job := run(*rows[label]))
+        return job["total"] / job["entries"]
+
+    rivals = {label: functools.partial(turn, label) for label in rows}
+    raced = acts_peer.run(tracks=SIMULATED * turns, rivals=rivals, turns=turns).turns
+    return runs, raced[next(iter(rows))].acts
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tracks", type=int, default=1_000_000)
-    parser.add_argument("--repeats", type=int, default=2, help="the best is shown")
+    parser.add_argument("--repeats", type=int, default=5, help="turns for each side")
     parser.add_argument("--scratch", help="a folder on the disk to measure")
     parser.add_argument("--no-tenfold", action="store_true", help="leave out the last row")
     arguments = parser.parse_args()
-    sample, cpus = acts_peer.run(tracks=2000, fitters=("kalman",)), granted_cpus()
-    acts_seconds = sample.seconds["kalman"]
+    sample, cpus = acts_peer.run(tracks=SIMULATED, fitters=()), granted_cpus()
 
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
         folder = Path(name)
@@ -87,10 +105,6 @@ def main() -> None:
         run([small], output, 1)  # compiles, if need be
         with uproot.open({output: "tracks"}) as tree:
             print(summary(compare(tree.arrays(entry_stop=len(sample.tracks)), sample.truth)))
-        print(f"\nACTS {acts_peer.VERSION}, Kalman fit alone, one thread: {1e6 * acts_seconds:.0f} us a track")
-        print(f"{'':63s}{'against ACTS':^19s}{'':8s}  CPU by stage, us a track")
-        heads = f"{'tracks':>47s}{'CPU s':>8s}{'wall s':>8s}{'in all':>8s}{'streaming':>11s}{'MB':>6s}"
-        print(f"{heads}    {'  '.join(STAGES)}")
         rows = {
             "a small file": ([small], output, cpus),
             "everything on one CPU": ([large], output, 1, True),
@@ -98,13 +112,18 @@ def main() -> None:
             f"{cpus} fitting threads": ([large], output, cpus),
             f"{cpus} fitting threads, to Parquet": ([large], folder / "out.parquet", cpus),
         }
-        for label, job in rows.items():
-            show(label, [run(*job) for _ in range(arguments.repeats)], acts_seconds)
         if not arguments.no_tenfold:
             names = [folder / f"name{index}.root" for index in range(10)]
             for link in names:
                 link.hardlink_to(large)
-            show("one fitting thread, ten inputs", [run(names, output, 1)], acts_seconds)
+            rows["one fitting thread, ten inputs"] = names, output, 1
+        runs, acts_seconds = race(rows, arguments.repeats)
+    print(f"\nACTS {acts_peer.VERSION}, Kalman fit alone, one thread: {1e6 * np.median(acts_seconds):.0f} us a track")
+    print(f"{'':63s}{'against ACTS':^19s}{'':8s}  CPU by stage, us a track")
+    heads = f"{'tracks':>47s}{'CPU s':>8s}{'wall s':>8s}{'in all':>8s}{'streaming':>11s}{'MB':>6s}"
+    print(f"{heads}    {'  '.join(STAGES)}")
+    for label, jobs in runs.items():
+        show(label, jobs, acts_seconds)
     print('"streaming" leaves out starting Python, imports and the geometry.')
 
 

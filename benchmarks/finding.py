@@ -4,6 +4,10 @@
 
 FOLDER holds ACTS runs as muons/trackstates.root and so on; without it the small ones in data/ are used.
 The peer for time is trackfit's own Kalman fit of the same 3D tracks, given their hits.
+
+In the vertex detector, most wrong points on good tracks lie so near a wire that the track cannot tell the two sides
+apart. That sets a floor on the last efficiency, and in column 1 both the paper and we are close to it. Each ACTS sample
+is found with `particle` set to its own.
 """
 
 import argparse
