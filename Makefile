@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test test-oldest lint bench pictures
 
 demo: .venv/installed
 	$(BIN)/python -m trackfit.validation.demo
@@ -20,6 +20,9 @@ lint: .venv/ready
 bench: .venv/ready
 	$(BIN)/python -m pip install -q -e ".[bench]"
 	$(BIN)/python benchmarks/against_acts.py
+
+pictures: .venv/ready
+	$(BIN)/python docs/tutorials/follow.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
