@@ -34,6 +34,7 @@ from ..simd import (
     any_lane,
     axpy,
     clip,
+    lane_record,
     load,
     matvec,
     max_lane,
@@ -57,9 +58,10 @@ from .nodes import bin_of
 from .records import lane_rows, own_row
 from .tables import Tables
 
-# By leg, sums over its sheets, which lie at s beyond its `start`: of the variance of each angle times 1, s and s^2,
+# By leg, sums over its sheets, which lie at s beyond its first node: of the variance of each angle times 1, s and s^2,
 # of the variance of q/p, of the mean loss times 1 and s, and of the derivative of that by |q/p|.
-SHEETS = lane_rows(start=(), angle=3, straggling=(), loss=2, loss_by_qop=())
+SHEETS = lane_rows(angle=3, straggling=(), loss=2, loss_by_qop=(), spare=())
+SHEET = lane_record(leg=int, s=(), material=int, traversed=())  # by crossing
 
 # The limits of a fold. They are estimates of where it leaves out a few per cent of that one leg's noise.
 _FLATTEST = 0.05  # cosine of incidence
@@ -81,7 +83,7 @@ def open_sheets(block: Record, references: Array, sheets: Array) -> None:
     store(block.keys, 0)
     store(block.folded_at, maximum(abs(load(references[0].qop)), SMALLEST_QOP))
     for k in range(tape_length(block)):
-        scatter_row(sheets, own_row(k), (load(references[k].path), (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)), None)
+        scatter_row(sheets, own_row(k), (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), None)
 
 
 @unrolled
@@ -97,49 +99,56 @@ def _bin_at(block: Record, job: Record, tables: Tables, row: Ints, path: Lanes) 
 
 
 @unrolled
-def _material_of(surfaces: Array, row: Ints, cosine2: Lanes) -> tuple[Ints, Lanes]:
-    surface = surfaces[row]
-    return surface.material, surface.thickness / sqrt(cosine2)
-
-
-@unrolled
-def _add_sheet(
-    block: Record, particle: Record, sheets: Array, leg: Ints, path: Lanes, rates: Rates, traversed: Lanes
-) -> Lanes:
-    """Returns its distance from the leg's first node."""
-    angle, straggling = thin_noise(rates, traversed, block.folded_at, particle, rough=True)
-    loss, distance = thin_loss(rates, traversed), path - sheets[own_row(leg)].start
-    s = maximum(distance, 0.0)
-    sums = 0.0, angle, angle * s, angle * s * s, straggling, loss.mean, loss.mean * s, loss.by_qop
-    add_to_row(sheets, own_row(leg), sums)
-    return distance
+def _place_sheet(
+    sheet: Record, surfaces: Array, references: Array, row: Ints, leg: Ints, path: Lanes, cosine2: Lanes
+) -> Mask:
+    """Returns the lanes in which it can be folded."""
+    surface, distance = surfaces[row], path - references[leg].path
+    sheet.leg, sheet.s = leg, maximum(distance, 0.0)
+    sheet.material, sheet.traversed = surface.material, surface.thickness / sqrt(cosine2)
+    return (cosine2 > _FLATTEST**2) & (distance > -0.1)
 
 
 @stage
-def sum_sheets(
-    block: Record, job: Record, particle: Record, tables: Tables, crossings: Array, references: Array, sheets: Array
+def place_sheets(
+    block: Record, job: Record, particle: Record, tables: Tables, crossings: Array, references: Array, crossed: Array
 ) -> None:
-    """Add each crossing to its leg. Radiation is not folded, since the place of a hard photon matters."""
+    """Find each crossing's leg. Radiation is not folded, since the place of a hard photon matters."""
     unfit, nodes = load(block.keys) > key_limit(block, job), tape_length(block)
-    count, qop = where(unfit, 0, load(block.keys)), load(block.folded_at)
-    latest = former = splat(0), no_rates()  # two materials, with their rates
+    count = where(unfit, 0, load(block.keys))
+    store(block.keys, count)
     for n in range(max_lane(count)):
         live, leg = n < count, splat(0)
         path, cosine2, row = _crossing(crossings, n, live)
         if len(tables.binnings):
             row = _bin_at(block, job, tables, row, path)
-        material, traversed = _material_of(tables.surfaces, row, cosine2)
-        new = live & (material != latest[0]) & (material != former[0])
+        for k in range(1, nodes):
+            leg += load(references[k].path) < path
+        unfit |= live & ~_place_sheet(crossed[n], tables.surfaces, references, row, leg, path, cosine2)
+    _set_aside(block, unfit | load(particle.radiates))
+
+
+@unrolled
+def _add_sheet(block: Record, particle: Record, sheets: Array, sheet: Record, rates: Rates) -> None:
+    angle, straggling = thin_noise(rates, sheet.traversed, block.folded_at, particle, rough=True)
+    loss, s = thin_loss(rates, sheet.traversed), sheet.s
+    sums = angle, angle * s, angle * s * s, straggling, loss.mean, loss.mean * s, loss.by_qop, 0.0
+    add_to_row(sheets, own_row(sheet.leg), sums)
+
+
+@stage
+def sum_sheets(block: Record, particle: Record, tables: Tables, crossed: Array, sheets: Array) -> None:
+    """Add each crossing to its leg."""
+    count, qop = load(block.keys), load(block.folded_at)
+    latest = former = splat(0), no_rates()  # two materials, with their rates
+    for n in range(max_lane(count)):
+        material = load(crossed[n].material)
+        new = (n < count) & (material != latest[0]) & (material != former[0])
         if any_lane(new):
             latest, former = where(
                 new, ((material, thin_rates(tables.materials, material, qop, particle)), latest), (latest, former)
             )
-        rates = where(material == latest[0], latest[1], former[1])
-        for k in range(1, nodes):
-            leg += load(references[k].path) < path
-        distance = _add_sheet(block, particle, sheets, leg, path, rates, traversed)
-        unfit |= live & ~((cosine2 > _FLATTEST**2) & (distance > -0.1))
-    _set_aside(block, unfit | load(particle.radiates))
+        _add_sheet(block, particle, sheets, crossed[n], where(material == latest[0], latest[1], former[1]))
 
 
 def _at_reference(block: Record, particle: Record, sums: Record, qop: Lanes) -> tuple[Lanes, Lanes, Lanes, Mask]:
@@ -170,8 +179,8 @@ def _slow(after: Record, sums: Record, qop: Lanes, particle: Record, factor: Lan
     (jacobian, offset), per_energy = transition(after), factor * qop_per_energy(qop, particle)
     moved = matvec(jacobian, shift)
     slope = factor * qop_per_energy_slope(qop, particle) + abs(per_energy) * sums.loss_by_qop / (sums.loss[0] + 1e-30)
-    columns = list(transpose(jacobian))
-    columns[QOP] = axpy(slope, moved, columns[QOP])
+    columns = [(None,) * len(offset)] * len(offset)  # which stay as they are
+    columns[QOP] = axpy(slope, moved, transpose(jacobian)[QOP])
     set_transition(after, transpose(tuple(columns)), axpy(per_energy, moved, offset))
     return per_energy * sums.loss[0]
 

@@ -16,6 +16,7 @@ from ..simd import (
     Vector,
     axpy,
     dot,
+    lane,
     lane_numbers,
     lane_record,
     unrolled,
@@ -105,7 +106,10 @@ def lane_rows(**fields: Any) -> np.dtype:
 @unrolled
 def own_row(n: Ints) -> Ints:
     """Where each lane keeps its nth row."""
-    return n * WIDTH + lane_numbers()
+    rows = n * WIDTH + lane_numbers()
+    if not isinstance(n, int):
+        rows.by_lane = [(lane(n, i) if n.vector else n) * WIDTH + i for i in range(WIDTH)]
+    return rows
 
 
 def axes_at(reference: Record) -> Any:

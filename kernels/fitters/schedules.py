@@ -117,6 +117,7 @@ _FOLDED = (
     folds.open_sheets,
     navigate.cross_tubes_and_rings,
     ("others", navigate.cross_others),
+    folds.place_sheets,
     folds.sum_sheets,
 )
 BETWEEN_ANCHORS = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..build.anchors import ANCHOR
-from ..build.folds import SHEETS
+from ..build.folds import SHEET, SHEETS
 from ..build.hypotheses import PARTICLE
 from ..build.keys import CROSSING
 from ..build.layers import PLACE
@@ -51,6 +51,7 @@ def allocate(hits: int, nodes: int, size: int) -> dict[str, Any]:
         "best_waypoints": aligned_zeros((nodes + 2) * WIDTH, WAYPOINT),
         "passages": aligned_zeros((nodes + 2) * WIDTH, PASSAGE),
         "tape_memory": aligned_zeros(max(nodes * unfolded.itemsize, (hits + 1) * folded.itemsize), np.uint8),
+        "crossed": aligned_zeros(nodes, SHEET),
         "sheets": aligned_zeros((hits + 2) * WIDTH, SHEETS),
         "references": aligned_zeros(nodes, REFERENCE),
         "scatterers": aligned_zeros(nodes, SCATTERER),

@@ -96,7 +96,7 @@ class ArrayView:
         """Each lane's row. Lanes that are masked off get `size` bytes of scrap on the stack."""
         builder = self.builder
         lanes = convert(builder, index, INT, True)
-        rows = [Value(builder, builder.extract_element(lanes, I32(i))) for i in range(WIDTH)]
+        rows = index.by_lane or [Value(builder, builder.extract_element(lanes, I32(i))) for i in range(WIDTH)]
         if mask is None:
             return [self.row(row) for row in rows]
         with builder.goto_entry_block():

@@ -117,6 +117,7 @@ class Value:
         self.vector = isinstance(value.type, ir.VectorType)
         self.element = value.type.element if self.vector else value.type
         self.factors: tuple[Any, Any] | None = None
+        self.by_lane: list[Any] | None = None  # the same as scalars, if there is a quicker way than to take it apart
 
     def to(self, element: ir.Type, vector: bool = False) -> Value:
         return Value(self.builder, convert(self.builder, self, element, vector or self.vector))
