@@ -23,6 +23,7 @@ from ..calibration.probes import probe_type
 from ..geometry.walk import allocate_search
 from ..model.block import BLOCK
 from ..model.tape import node_type, row_type
+from ..physics.runge_kutta import OPENING
 from ..search.records import MEMBER, TRIAL
 from ..search.trail import MOST_SAMPLES, WAYPOINT
 from ..simd import REAL, WIDTH, Workspace, aligned_zeros
@@ -84,6 +85,7 @@ def allocate_extras(needs: Needs, nodes: int) -> dict[str, Any]:
         else {}
     )
     own["strides"] = aligned_zeros(nodes, STRIDE) if needs & {"flight", "end_states"} else None
+    own["openings"] = aligned_zeros(nodes, OPENING) if "solenoid" in needs else None
     own["places"] = aligned_zeros(nodes, PLACE) if "layers" in needs else None
     own["probes"] = aligned_zeros(nodes, probe_type(state_size(needs))) if "probes" in needs else None
     own["pairs"] = aligned_zeros(nodes * WIDTH, np.int64) if "alignment" in needs else None

@@ -25,10 +25,11 @@ from ..simd import (
     dense,
     dot,
     isfinite,
+    lane_record,
+    load,
     matvec,
     maximum,
     minimum,
-    normalised,
     rarely,
     restash,
     routine,
@@ -36,6 +37,7 @@ from ..simd import (
     splat,
     sqrt,
     stash,
+    store,
     sub,
     transpose,
     unrolled,
@@ -47,6 +49,10 @@ from .helix import LIGHT
 
 MAX_STEPS = 10_000
 _SHORTEST_STEP = 0.01  # mm; accepted whatever its error
+
+# The field along a first step, looked up in advance. Within one step each lookup waits for the one before, so a caller
+# with many steps to take does better to make each of the three for all of them together.
+OPENING = lane_record(x=3, u=3, k=(), h=(), start=3, middle=3, gradient=(3, 3), end=3)
 
 
 @unrolled
@@ -144,19 +150,78 @@ def _cross_boundary(state: Any, held: Ints, jump: Vector, normal: Vector, lanes:
 
 @unrolled
 def _finish(state: Any, failed: Mask) -> Any:
-    return where(failed, math.nan, state[0]), normalised(state[1]), state[2]
+    excess = dot(state[1], state[1]) - 1.0  # so small that a series gives the direction its length again
+    return where(failed, math.nan, state[0]), scale(1.0 + excess * (0.375 * excess - 0.5), state[1]), state[2]
+
+
+@unrolled
+def open_step(opening: Record, state: Any, qop: Lanes, path: Lanes) -> None:
+    """Say which way `look_along` is to look: that of `propagate`, if it starts well inside the field."""
+    opening.x, opening.u, opening.k, opening.h = state[0], state[1], LIGHT * qop, path
+
+
+@unrolled
+def _next_sample(field: Record, step: Record, which: int) -> Vector:
+    if which == 1:
+        step.h = copysign(_first_guess(field, step.start, step.k, abs(step.h)), step.h)
+        return _midpoint(step.x, step.u, step.k, step.h, step.start)
+    return _endpoint(step.x, step.u, step.k, step.h, _stages(step.u, step.k, step.h, step.start, step.middle))
 
 
 @routine
-def propagate_held(field: Record, nodes: Array, volume: Volume, state: Any, held: Ints, qop: Lanes, path: Lanes) -> Any:
-    """As `propagate`, but the variations are `held` in a stash, and the state's own give only their shape."""
+def look_along(field: Record, nodes: Array, openings: Array, count: int) -> None:
+    for n in range(count):
+        store(openings[n].start, lookup(field, nodes, load(openings[n].x))[0])
+    for n in range(count):
+        middle, gradient = lookup(field, nodes, _next_sample(field, openings[n], 1))
+        store(openings[n].middle, middle)
+        store(openings[n].gradient, gradient)
+    for n in range(count):
+        store(openings[n].end, lookup(field, nodes, _next_sample(field, openings[n], 2))[0])
+
+
+@routine
+def _field_at_start(field: Record, nodes: Array, x: Vector, opening: Record | None) -> Vector:
+    if opening is None:
+        return lookup(field, nodes, x)[0]
+    return load(opening.start)
+
+
+@routine
+def _sample(
+    field: Record, nodes: Array, state: Any, k: Lanes, h: Lanes, start: Vector, opening: Record | None, is_first: bool
+) -> tuple[Vector, Matrix, Vector]:
+    """B in the middle of a step, its gradient there, and B at the end."""
+    if opening is not None:
+        if is_first and not any_lane((h != load(opening.h)) | (k != load(opening.k))):
+            return load(opening.middle), load(opening.gradient), load(opening.end)
+    middle, gradient = lookup(field, nodes, _midpoint(state[0], state[1], k, h, start))
+    end = lookup(field, nodes, _endpoint(state[0], state[1], k, h, _stages(state[1], k, h, start, middle)))[0]
+    return middle, gradient, end
+
+
+@routine
+def propagate_held(
+    field: Record,
+    nodes: Array,
+    volume: Volume,
+    state: Any,
+    held: Ints,
+    qop: Lanes,
+    path: Lanes,
+    opening: Record | None,
+) -> Any:
+    """As `propagate`, but the variations are `held` in a stash, and the state's own give only their shape.
+
+    An `opening` changes no bit of the result.
+    """
     sense = copysign(1.0, path)
     left = where(isfinite(path), abs(path), 0.0)
     inside = contains(volume, axpy(-2 * ON_BOUNDARY * sense, state[1], state[0]))
-    start = lookup(field, nodes, state[0])[0]
+    start = _field_at_start(field, nodes, state[0], opening)
     allowed = splat(math.inf)
     busy = left > 0
-    for _ in range(MAX_STEPS):
+    for step in range(MAX_STEPS):
         rate = where(inside, LIGHT, 0.0)
         k = rate * qop
         length = where(inside, minimum(_first_guess(field, start, k, left), allowed), left)
@@ -171,9 +236,8 @@ def propagate_held(field: Record, nodes: Array, volume: Volume, state: Any, held
             length = where(near, minimum(length, maximum(distance, -length)), length)
 
         h = sense * length
-        middle, gradient = lookup(field, nodes, _midpoint(state[0], state[1], k, h, start))
+        middle, gradient, end = _sample(field, nodes, state, k, h, start, opening, step == 0)
         stages = _stages(state[1], k, h, start, middle)
-        end = lookup(field, nodes, _endpoint(state[0], state[1], k, h, stages))[0]
         error = _error(rate * maximum(STIFFEST, abs(qop)), h, start, middle, end)
         accepted = moving & ~((error > field.tolerance) & (length > _SHORTEST_STEP))
         if any_lane(accepted):
@@ -195,5 +259,5 @@ def propagate(field: Record, nodes: Array, volume: Volume, state: Any, qop: Lane
     The field acts within `volume`. The position is NaN if MAX_STEPS did not suffice.
     """
     held = stash(state[2])
-    (position, direction, variations), b = propagate_held(field, nodes, volume, state, held, qop, path)
+    (position, direction, variations), b = propagate_held(field, nodes, volume, state, held, qop, path, None)
     return (position, direction, unstash(held, variations)), b

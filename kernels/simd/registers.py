@@ -182,8 +182,8 @@ def dense(function: F) -> F:
 
     @functools.wraps(function)
     def allocated(*args: Any) -> Any:
-        builder = BUILDER.get()
-        if builder.function.name == REHEARSAL or REGISTERS < 8 or _WITHIN.get():
+        builder = BUILDER.get(None)
+        if builder is None or builder.function.name == REHEARSAL or REGISTERS < 8 or _WITHIN.get():
             return function(*args)
         block, start, token = builder.block, len(builder.block.instructions), _WITHIN.set(True)
         try:

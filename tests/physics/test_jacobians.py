@@ -11,6 +11,7 @@ from toy import fly, start_of
 from trackfit import Cylinder, Disc, Plane
 from trackfit.kernels.build.transport.links import Link, arrive, depart
 from trackfit.kernels.extract.parameters import converted, to_perigee, to_plane
+from trackfit.kernels.model.tape import transition
 from trackfit.kernels.physics import curvilinear, helix, surfaces
 
 SEEDS, FIELDS = st.integers(0, 2**32), st.sampled_from([0.0, 2.0, -3.8])
@@ -63,17 +64,18 @@ def test_link_between_unlike_references(seed, bz, path):
     after = node(end, heading / np.linalg.norm(heading), 1.1 * qop, bz, slip=0.0)
 
     linked, sheet = (
-        SimpleNamespace(jacobian=0, offset=(0,) * 5),
+        SimpleNamespace(jacobian=((0,) * 5,) * 5, offset=(0,) * 5),
         SimpleNamespace(qop_after=qop, qop_row=(0.0, 0.0, 1.0)),
     )
     link = Link([None, linked], [before, after], [sheet], None, 1, True)
-    arrive(link, helix.propagate(depart(before), qop, bz, path), after.field, True)
+    arrive(link, helix.propagate(depart(link), qop, bz, path), after.field, True)
 
     def exact(x):
         return seen_from(after, deviated(before, kinked + x), bz, path)
 
-    np.testing.assert_allclose(np.array(linked.jacobian, float), differences(exact), rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(np.array(linked.jacobian, float) @ kinked + linked.offset, exact(np.zeros(5)), atol=1e-8)
+    jacobian, offset = (np.array(part, float) for part in transition(linked))
+    np.testing.assert_allclose(jacobian, differences(exact), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(jacobian @ kinked + offset, exact(np.zeros(5)), atol=1e-8)
 
 
 @given(SEEDS, FIELDS, st.floats(-3000, 3000))

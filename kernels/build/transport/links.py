@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from ...model.block import tape_length
 from ...model.state import KINKED, QOP, SIZE, widened
-from ...model.tape import set_transition, size_of
-from ...physics.curvilinear import bend_of, deviate, helix_jacobian, project
+from ...model.tape import is_refined, set_transition, size_of, transition
+from ...physics.curvilinear import NOTHING, bend_of, deviate, helix_jacobian, project
 from ...physics.helix import along_arc, arc_factors, turn_rate
 from ...physics.material import Loss
 from ...simd import (
@@ -62,6 +62,11 @@ class Link(NamedTuple):
         return self.references[self.k - 1]
 
     @property
+    def kink(self) -> Vector:
+        """Of the reference before, as a whole state. A seed has none."""
+        return widened(NOTHING if is_refined(self.node) else self.before.kink, KINKED, SIZE)
+
+    @property
     def scatterer(self) -> Record:
         return self.scatterers[self.k - 1]
 
@@ -79,9 +84,9 @@ def bending(link: Link) -> tuple[Lanes, Vector]:
 
 
 @unrolled
-def depart(reference: Record) -> Any:
+def depart(link: Link) -> Any:
     """The state to propagate: that after the reference's kink."""
-    return deviate(reference.position, reference.direction, axes_at(reference), widened(reference.kink, KINKED, SIZE))
+    return deviate(link.before.position, link.before.direction, axes_at(link.before), link.kink)
 
 
 def _jacobian(rows: Matrix, bending_row: Vector, qop_row: Vector) -> Matrix:
@@ -99,16 +104,17 @@ def _sized(node: Record, jacobian: Matrix, offset: Vector) -> tuple[Matrix, Vect
 @dense
 def arrive(link: Link, state: Any, field: Vector, lanes: Mask) -> None:
     """Record the link for these lanes, given the propagated state and the field there."""
-    before, scatterer, reference, node = link.before, link.scatterer, link.reference, link.node
+    scatterer, reference, node = link.scatterer, link.reference, link.node
     qop, bending_row = bending(link)
     bend = bend_of(state[1], qop, field)
     x, rows, slip = project(reference.position, reference.direction, axes_at(reference), state, bend)
     jacobian = _jacobian(rows, bending_row, scatterer.qop_row)
     arrived = *x, scatterer.qop_after - reference.qop, slip
-    offset = sub(arrived, matvec(jacobian, widened(before.kink, KINKED, SIZE)))
+    offset = sub(arrived, matvec(jacobian, link.kink))
     new = *where(link.live, (*_sized(node, jacobian, offset), slip), 0.0), field
-    old = node.jacobian, node.offset, reference.slip, reference.field
-    node.jacobian, node.offset, reference.slip, reference.field = where(lanes, new, old)
+    old = *transition(node), reference.slip, reference.field
+    jacobian, offset, reference.slip, reference.field = where(lanes, new, old)
+    set_transition(node, jacobian, offset)
 
 
 @unrolled
@@ -124,7 +130,7 @@ def _follow_helix(link: Link, bz: Lanes) -> None:
 
 @dense
 def _follow_arc(link: Link, bz: Lanes, path: Lanes, arc: Vector) -> None:
-    arrive(link, along_arc(depart(link.before), bz, path, arc), (0.0, 0.0, bz), True)
+    arrive(link, along_arc(depart(link), bz, path, arc), (0.0, 0.0, bz), True)
 
 
 @stage

@@ -10,7 +10,7 @@ from ...physics.curvilinear import NOTHING
 from ...physics.expansion import drift, expand
 from ...physics.field import Volume, contains, lookup, volume_of
 from ...physics.helix import LIGHT
-from ...physics.runge_kutta import propagate_held
+from ...physics.runge_kutta import look_along, open_step, propagate_held
 from ...simd import (
     Array,
     Ints,
@@ -78,12 +78,27 @@ def _arrive_held(link: Link, state: Any, held: Ints, b: Vector, lanes: Mask) -> 
 
 
 @routine
-def _integrate(link: Link, job: Record, field: Record, grid: Array, lanes: Mask) -> None:
+def _integrate(link: Link, job: Record, field: Record, grid: Array, lanes: Mask, opening: Record | None) -> None:
     volume, path = _field_volume(link, job, field), where(lanes, path_of(link), 0.0)
-    state = depart(link.references[link.k - 1])
+    state = depart(link)
     held = stash(state[2])
-    state, b = propagate_held(field, grid, volume, state, held, bending(link)[0], path)
+    state, b = propagate_held(field, grid, volume, state, held, bending(link)[0], path, opening)
     _arrive_held(link, state, held, b, lanes)
+
+
+@unrolled
+def _open_link(link: Link, openings: Array) -> None:
+    open_step(openings[link.k - 1], depart(link), bending(link)[0], path_of(link))
+
+
+@stage
+def open_links(
+    block: Record, field: Record, grid: Array, tape: Array, references: Array, scatterers: Array, openings: Array
+) -> None:
+    """Before `link_runge_kutta`, where most links are one step within the field."""
+    for k in range(1, tape_length(block)):
+        _open_link(Link(tape, references, scatterers, None, k, k < load(block.nodes)), openings)
+    look_along(field, grid, openings, tape_length(block) - 1)
 
 
 @stage
@@ -96,19 +111,24 @@ def link_runge_kutta(
     references: Array,
     scatterers: Array,
     legs: Array | None,
+    openings: Array | None,
 ) -> None:
     start = load(references[0].position)
     acts = contains(volume_of(field), start) & (not job.field_in_slabs)
     store(references[0].field, where(acts, lookup(field, grid, start)[0], 0.0))
     for k in range(1, tape_length(block)):
-        _integrate(Link(tape, references, scatterers, legs, k, k < load(block.nodes)), job, field, grid, splat(True))
+        link = Link(tape, references, scatterers, legs, k, k < load(block.nodes))
+        if openings is None:
+            _integrate(link, job, field, grid, splat(True), None)
+        else:
+            _integrate(link, job, field, grid, splat(True), openings[k - 1])
 
 
 @unrolled
 def _set_out(link: Link, job: Record, field: Record) -> Any:
     """(x, y, tx, ty) and its variations where the field begins; the z there; the length in z of the field, and of
     what follows; and whether the track may turn so flat that an expansion in z would not converge."""
-    (position, direction, variations), (lead, inside) = depart(link.before), _magnetised(link, job)
+    (position, direction, variations), (lead, inside) = depart(link), _magnetised(link, job)
     inverse = 1.0 / direction[2]
     t = scale(inverse, direction[:2])
     flat = [(*axpy(-dr[2], t, dr[:2]), *scale(inverse, axpy(-dt[2], t, dt[:2]))) for dr, dt in variations]
@@ -158,4 +178,4 @@ def link_expansion(
         state, z, inside, rest, steep = _set_out(link, job, field)
         _arrive_along_z(link, expand(field, grid, state, heading * bending(link)[0], z, inside), rest, heading)
         if any_lane(steep):
-            _integrate(link, job, field, grid, steep)
+            _integrate(link, job, field, grid, steep, None)
