@@ -3,11 +3,23 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
-from .simd import Array, kernel
+from .simd import Array, kernel, unrolled
+from .simd.values import I32
+from .simd.views import BYTE
 
 MEASUREMENT, OUTLIER, HOLE = 0, 1, 2  # ACTS's stateType; greater values are material or unknown
 _0, _1, _2, _3 = map(np.uint64, range(4))  # unsigned indices spare the test for wrap-around
+_BLOCK = 64  # bytes
+
+
+@unrolled
+def _swap_block(data: Array, source: int, out: Array, target: int) -> None:
+    """Copy a block of four-byte items, and reverse the bytes of each."""
+    block = data.row(source).raw(ir.VectorType(BYTE, _BLOCK))
+    picks = ir.Constant(ir.VectorType(I32, _BLOCK), [byte ^ 3 for byte in range(_BLOCK)])
+    out.row(target).put(out.builder.shuffle_vector(block, block, picks))
 
 
 @kernel
@@ -31,10 +43,9 @@ def unpack_lists(data: Array, table: Array, header: int, size: int, offsets: Arr
         if length < 0 or length & (size - 1) or end > len(data) or filled + length > len(out):
             return False
         source, target = np.uint64(start + header), np.uint64(filled)
-        if size == 4:
-            for step in range(0, length, 4):
-                i, j = source + np.uint64(step), target + np.uint64(step)
-                out[j + _3], out[j + _2], out[j + _1], out[j] = data[i], data[i + _1], data[i + _2], data[i + _3]
+        if size == 4 and end + _BLOCK <= len(data) and filled + length + _BLOCK <= len(out):
+            for step in range(0, length, _BLOCK):  # the next entry overwrites what is too much
+                _swap_block(data, start + header + step, out, filled + step)
         else:
             for byte in range(length):
                 out[target + np.uint64(byte ^ (size - 1))] = data[source + np.uint64(byte)]

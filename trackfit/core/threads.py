@@ -67,6 +67,13 @@ def taking_turns(turn: contextlib.AbstractContextManager) -> Iterator[None]:
         _turn.reset(token)
 
 
+@contextlib.contextmanager
+def own_turn() -> Iterator[None]:
+    """Hold the turn, unless this thread has it already."""
+    with _turn.get(), taking_turns(_FREELY):
+        yield
+
+
 def run_slices(
     make_worker: Callable[[], Callable[[int, int], object]], count: int, step: int, threads: int | None
 ) -> None:
@@ -87,7 +94,7 @@ def run_slices(
                 pass
 
     more = min(thread_count(threads), -(-count // step)) - 1
-    with _turn.get(), taking_turns(_FREELY):
+    with own_turn():
         helpers = [_pool(os.getpid()).submit(drain) for _ in range(more)]
         try:
             drain()

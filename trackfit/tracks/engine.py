@@ -7,7 +7,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from ..core.threads import run_slices, thread_count
+from ..core.threads import own_turn, run_slices, thread_count
 from ..detector import Detector
 from ..detector.arguments import NO_DETECTOR
 from ..detector.fieldmap import FieldMap
@@ -33,7 +33,7 @@ from .settings import Settings
 from .tiers import Tier, choose_tiers
 
 _SOFTEST = 1e6  # 1/GeV: so large a q/p that no measured one has such an error
-_SLICE = 16384  # most tracks that a thread takes at a time: each change of schedule empties the caches
+_SLICE = 32768  # most tracks that a thread takes at a time: each change of schedule empties the caches
 
 
 class Engine:
@@ -104,11 +104,14 @@ class Engine:
             precision.module(tier.precision, "fitters.scratch"), precision.module(tier.precision, "fitters.loop")
             precision.tables_in(tier.precision, self.detector, self.medium.tables)
         count, threads = len(self.hits.offsets) - 1, thread_count(threads)
-        most = _SLICE // 8 if "gx2" in self.needs else _SLICE  # kinks reserve room by the slice
+        most = _SLICE // 16 if "gx2" in self.needs else _SLICE  # kinks reserve room by the slice
         slices = threads * math.ceil(count / (threads * most))  # as many for each thread
-        step = max(math.ceil(count / max(slices, 1)), _SLICE // 16)
+        step = max(math.ceil(count / max(slices, 1)), _SLICE // 32)
         most_hits = int(np.diff(np.append(self.hits.offsets[:-1:step], self.hits.offsets[-1])).max(initial=0))
-        run_slices(lambda: Worker(self, min(step, count), most_hits).fit_slice, count, step, threads)
+        if 0 < count <= step:  # a job's chunk mostly is, and then gets ready while another has the turn
+            Worker(self, count, most_hits).fit_slice(0, count)
+        else:
+            run_slices(lambda: Worker(self, step, most_hits).fit_slice, count, step, threads)
         kinks = [np.empty((0, len(KINKS)))]
         for start in sorted(self.kinks):
             self.out["kink_ranges"][start : start + step] += sum(map(len, kinks))
@@ -135,7 +138,7 @@ class Worker:
     """One thread's part in a fit, for slices of up to so many tracks and hits."""
 
     def __init__(self, engine: Engine, tracks: int, hits: int) -> None:
-        self.engine, self.bound = engine, dict[Tier, tuple[Any, ...]]()
+        self.engine, self._bound = engine, dict[Tier, tuple[Any, ...]]()
         self.job, self.queue, self.rows = (
             engine.job.copy(),
             np.empty(tracks, np.int64),
@@ -162,19 +165,24 @@ class Worker:
         records = work["block"].reshape(1), self.job.reshape(1), work["offsets"], self.queue
         return work, *records, schedule._make(map(work.bind, schedule))
 
+    def bound(self, tier: Tier) -> tuple[Any, ...]:
+        if tier not in self._bound:
+            self._bound[tier] = self.bind(tier)
+        return self._bound[tier]
+
     def fit_slice(self, start: int, stop: int) -> None:
         engine, offsets = self.engine, self.engine.shared["offsets"]
         first, last, left = offsets[start], offsets[stop], stop - start
         if engine.hits.surfaces is not None:
             engine.detector.table_rows(engine.hits.surfaces[first:last], self.rows[: last - first])
         queue_alike(offsets, start, stop, self.queue, self.rows, len(engine.medium.tables.surfaces))
-        for tier in engine.tiers:
-            if left:
-                self.job["first_hit"], self.job["tracks"], self.job["in_stack"] = first, left, "stack" in tier.needs
-                self.job["trials"] = tier.trials
-                if tier not in self.bound:
-                    self.bound[tier] = self.bind(tier)
-                left = precision.module(tier.precision, "fitters.loop").fit_queue(*self.bound[tier][1:])
+        self.bound(engine.tiers[0])
+        with own_turn():
+            for tier in engine.tiers:
+                if left:
+                    self.job["first_hit"], self.job["tracks"], self.job["trials"] = first, left, tier.trials
+                    self.job["in_stack"] = "stack" in tier.needs
+                    left = precision.module(tier.precision, "fitters.loop").fit_queue(*self.bound(tier)[1:])
         if "kinks" in self.own:
             engine.kinks[start] = self.own["kinks"][: self.own["kinks_used"][0]].copy()
             self.own["kinks_used"][0] = 0

@@ -32,9 +32,10 @@ def momenta(fitted: ak.Array, hypothesis: Any) -> dict[str, np.ndarray]:
         own = mass_and_charge(qop, particle(hypothesis))
     with np.errstate(all="ignore"):
         if "theta" in fitted.fields:
+            from ...kernels.physics.directions import directions
+
             phi, theta = column("phi"), column("theta")
-            transverse = np.sin(theta)
-            direction = transverse * np.cos(phi), transverse * np.sin(phi), np.cos(theta)
+            direction = tuple(directions(phi, theta).astype(qop.dtype, copy=False))
         else:
             tx, ty = column("tx"), column("ty")
             along_z = column("heading") / np.sqrt(1 + tx * tx + ty * ty)
