@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from . import __version__
-from .core.allocator import keep_freed_memory
 from .core.errors import InputError
 
 COMMANDS = {
@@ -44,7 +43,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours, and most of a short run is spent making objects that are never garbage
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-        keep_freed_memory()
     words = list(sys.argv[1:] if argv is None else argv)
     parser = _Parser(prog="trackfit", description="Refit particle tracks in bulk.")
     parser.add_argument("--version", action="version", version=f"trackfit {__version__}")

@@ -12,7 +12,7 @@ import numpy as np
 from ..build.records import axes_at, crossing_at
 from ..model.block import is_good, tape_length
 from ..model.state import POSITION, A, B, U, V, part
-from ..model.tape import covariance_at
+from ..model.tape import covariance_at, transition
 from ..simd import (
     WIDTH,
     Array,
@@ -71,6 +71,12 @@ def lay_derivatives(block: Record, tape: Array, references: Array, places: Array
         _derive(probes[k], tape[k], references[k], places[k], bodies, x)
 
 
+@unrolled
+def _spell_out(node: Record) -> None:
+    """A tape does not store the entries that its structure settles."""
+    node.jacobian, node.offset = transition(node)
+
+
 @stage
 def archive_tape(
     block: Record,
@@ -95,6 +101,7 @@ def archive_tape(
     for k in range(tape_length(block)):
         tapes[start + k], kept_references[start + k] = tape[k], references[k]
         kept_places[start + k], kept_probes[start + k] = places[k], probes[k]
+        _spell_out(tapes[start + k])
         if rows is not None:
             for j in range(len(rows)):
                 archived_rows[j, start + k] = rows[j, k]  # type: ignore[index]

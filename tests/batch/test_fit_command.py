@@ -96,6 +96,19 @@ def test_momenta_work_with_vector():
     np.testing.assert_allclose(p4.energy**2 - p4.p2, 0.493677**2, rtol=1e-4)
 
 
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+@pytest.mark.parametrize("count", [0, 1, 37])
+def test_momenta_from_angles(count, real):
+    phi, theta, qop = (
+        np.random.default_rng(count).uniform((-np.pi, 0, -2), (np.pi, np.pi, 2), (count, 3)).T.astype(real)
+    )
+    found = momenta(ak.Array({"phi": phi, "theta": theta, "qop": qop}), "muon")
+    along = [found[name] * abs(qop) for name in ("px", "py", "pz")]
+    expected = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
+    np.testing.assert_allclose(along, expected, rtol=0, atol=4 * np.finfo(real).eps)
+    assert found["px"].dtype == real
+
+
 def test_momenta_of_downward_and_straight_tracks():
     found = momenta(ak.Array({"tx": [0.75, 0.0], "ty": [0.0, 0.0], "qop": [-0.2, 0.0], "heading": [-1.0, 1.0]}), "muon")
     np.testing.assert_allclose([found[name] for name in ("px", "py", "pz")], [[-3, 0], [0, 0], [-4, np.inf]])

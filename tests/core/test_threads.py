@@ -1,13 +1,19 @@
 """Slices of a batch on threads, and the queue of each slice."""
 
 import threading
+from pathlib import Path
 
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+import trackfit
 from trackfit.core.threads import run_slices, taking_turns
+from trackfit.kernels.fitters import loop
 from trackfit.kernels.fitters.queue import queue_alike
+from trackfit.tracks import engine
+
+DATA = Path(__file__).parents[2] / "data"
 
 
 def test_the_turn_is_held_just_while_slices_run():
@@ -22,6 +28,16 @@ def test_the_turn_is_held_just_while_slices_run():
         assert not turn.locked()
     run_slices(lambda: outer, 1, 1, 1)
     assert seen == [True] * 4 + [False]
+
+
+def test_a_fit_gets_ready_before_its_turn_and_fits_within_it(monkeypatch):
+    turn, seen = threading.Lock(), []
+    for module, name in (engine, "queue_alike"), (loop, "fit_queue"):
+        step = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, step=step: seen.append(turn.locked()) or step(*a))
+    with taking_turns(turn):
+        trackfit.fit(trackfit.read(DATA / "muons.root"), DATA / "generic.json.gz", field=2.0, threads=1)
+    assert seen[:2] == [False, True] and all(seen[1:]) and not turn.locked()
 
 
 @given(st.integers(0, 2**32), st.integers(1, 5000))

@@ -27,7 +27,7 @@ def both(monkeypatch):
         unfolded, bind = [0], engine.Worker.bind
 
         def counting(worker, tier):
-            unfolded.append(0 if "folded" in tier.needs else int(worker.job["tracks"]))
+            unfolded.append(0 if "folded" in tier.needs else int(worker.job["tracks"]) or len(tracks))
             return bind(worker, tier)
 
         with monkeypatch.context() as patch:

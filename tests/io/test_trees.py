@@ -15,6 +15,7 @@ import trackfit
 from trackfit import InputError
 from trackfit.files.paths import expand_inputs
 from trackfit.files.tables import baskets, open_table, parquet
+from trackfit.kernels.baskets import unpack_lists
 
 DATA = Path(__file__).parent / "data"
 VECTORS = DATA / "vectors.root"
@@ -64,6 +65,18 @@ def test_any_range_of_any_container(stored, start, stop):
         for table in tables:
             for name, array in table.read(columns, start, stop).items():
                 assert array.tolist() == columns[name][start:stop].tolist(), (table.where, name)
+
+
+@given(st.lists(st.integers(0, 40), min_size=1, max_size=30), st.sampled_from([0, 10]), st.sampled_from([2, 4, 8]))
+def test_lists_leave_a_basket_whole_and_touch_nothing_beyond(counts, header, size):
+    lists = np.split(np.arange(1, sum(counts) + 1), np.cumsum(counts)[:-1])
+    entries = [b"\xff" * header + each.astype(f">i{size}").tobytes() for each in lists]
+    table = (77 + np.cumsum([0, *map(len, entries[:-1])])).astype(">i4")
+    data, table = (np.frombuffer(each, np.uint8) for each in (b"".join(entries), table.tobytes()))
+    offsets, room = np.zeros(len(counts) + 1, np.int64), np.full(sum(counts) + 40, -1, f"i{size}")
+    assert unpack_lists(data, table, header, size, offsets, 0, room[: sum(counts)].view(np.uint8))
+    assert np.diff(offsets).tolist() == counts
+    assert room.tolist() == [*range(1, sum(counts) + 1), *[-1] * 40]
 
 
 def test_threads_share_a_table(stored):

@@ -4,8 +4,8 @@ from maps.map_tools import grid_of, integrate, multilinear, smooth_map, solenoid
 
 from trackfit import FieldMap
 from trackfit.kernels.physics.field import volume_of
-from trackfit.kernels.physics.runge_kutta import propagate
-from trackfit.kernels.simd import WIDTH, aligned_zeros, kernel, lane_record, load, store
+from trackfit.kernels.physics.runge_kutta import OPENING, look_along, open_step, propagate, propagate_held
+from trackfit.kernels.simd import WIDTH, aligned_zeros, kernel, lane_record, load, stash, store, unstash
 
 TRACK = lane_record(x=3, u=3, variations=(2, 2, 3), qop=(), path=())
 
@@ -21,7 +21,25 @@ def run(fields, nodes, tracks):
         store(t.variations, variations)
 
 
-def fly(field, x, u, qop, path, change=np.zeros(6)):  # noqa: B008
+@kernel
+def _run_opened(fields, nodes, tracks, openings):
+    for i in range(len(tracks)):
+        open_step(openings[i], (load(tracks[i].x), load(tracks[i].u)), load(tracks[i].qop), load(tracks[i].path))
+    look_along(fields[0], nodes, openings, len(tracks))
+    for i in range(len(tracks)):
+        t, volume = tracks[i], volume_of(fields[0])
+        state, held = (load(t.x), load(t.u), load(t.variations)), stash(load(t.variations))
+        (x, u, _), _ = propagate_held(fields[0], nodes, volume, state, held, load(t.qop), load(t.path), openings[i])
+        store(t.x, x)
+        store(t.u, u)
+        store(t.variations, unstash(held, state[2]))
+
+
+def run_opened(fields, nodes, tracks):
+    _run_opened(fields, nodes, tracks, aligned_zeros(len(tracks), OPENING))
+
+
+def fly(field, x, u, qop, path, change=np.zeros(6), run=run):  # noqa: B008
     """End (x, u), and its derivatives along `change` of the start and by q/p. Each has a row for a track."""
     count = len(qop)
     tracks = aligned_zeros(-(-count // WIDTH), TRACK)
@@ -85,6 +103,15 @@ def test_derivatives_equal_finite_differences(case):
             assert ours[3:] == pytest.approx((up - down)[i, 3:], abs=3e-6)
     up, down = (fly(field, x, u, qop + e, path)[0] for e in (1e-3, -1e-3))
     assert fly(field, x, u, qop, path)[2] == pytest.approx((up - down) / 2e-3, rel=2e-3, abs=2e-2)
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("share", [0.03, 1.0])
+def test_looking_ahead_changes_no_bit(case, share):
+    make, tracks = CASES[case]
+    field, (x, u, qop, path) = make(), tracks(24)
+    plain, opened = (fly(field, x, u, qop, share * path, np.ones(6), each) for each in (run, run_opened))
+    assert np.isfinite(plain).all() and np.array(plain).tobytes() == np.array(opened).tobytes()
 
 
 def test_a_narrow_magnet_is_not_stepped_over():

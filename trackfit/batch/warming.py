@@ -38,6 +38,7 @@ def _compile(detector: Detector, field: Any, *variants: dict[str, Any]) -> None:
 
 def _fit(field: Any, *variants: dict[str, Any]) -> None:
     _call("..io.formats.acts", "warm_up")
+    _call("..io.writing.momenta", "warm_up_momenta")
     _compile(Detector.load(str(resources.files("trackfit.data") / "generic.json.gz")), field, *variants)
     _compile(Detector([_SENSOR]), field, *(settings | {"reference": "first_hit"} for settings in variants))
 

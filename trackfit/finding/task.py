@@ -14,7 +14,7 @@ from ..files.config import Config
 from ..io import open_hits
 from ..io.task import Task
 from ..io.track_input import DetectorInput, config_detector, described, detector_of, required_field
-from ..io.writing.momenta import momenta
+from ..io.writing.momenta import momenta, warm_up_momenta
 from .events import find, find_in
 from .inputs import Setup, setup_of
 
@@ -68,3 +68,4 @@ def warm_up() -> None:
         find(hits, field=field, seeds=find(hits, field=field, threads=1), threads=1)
     for field in 0.0, mapped:
         find(space, field=field, fit={"reference": "first_hit"}, threads=1)
+    warm_up_momenta()

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...model.block import tape_length
 from ...model.state import QOP, T
-from ...model.tape import size_of
+from ...model.tape import size_of, transition
 from ...physics.curvilinear import NOTHING
 from ...physics.expansion import drift, expand
 from ...physics.field import Volume, contains, lookup, volume_of
@@ -145,7 +145,7 @@ def _vary_arc(link: Link) -> None:
     mean = normalised(add(before.direction, reference.direction))
     turn = scale(path_of(link) / 12.0, sub(reference.direction, before.direction))
     start, end = ((*matvec(axes_at(r), mean), *matvec(axes_at(r), turn)) for r in (before, reference))
-    row = sub(matvec(transpose(node.jacobian[:QOP]), end), (*start, 0.0, 0.0))
+    row = sub(matvec(transpose(transition(node)[0][:QOP]), end), (*start, 0.0, 0.0))
     node.jacobian, node.offset = (*node.jacobian[:T], row), (*node.offset[:T], dot(end, node.offset[:QOP]))
 
 

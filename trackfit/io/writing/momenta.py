@@ -16,6 +16,11 @@ def mass_and_charge(qop: np.ndarray, particles: Particle) -> dict[str, np.ndarra
     }
 
 
+def warm_up_momenta() -> None:
+    """Compile the kernel of `momenta`."""
+    momenta(ak.Array(dict.fromkeys(("phi", "theta", "qop"), np.ones(1))), "muon")
+
+
 def momenta(fitted: ak.Array, hypothesis: Any) -> dict[str, np.ndarray]:
     """px, py, pz and mass in GeV, and charge, of flat records. q/p = 0 has charge 0 and an infinite momentum.
 
