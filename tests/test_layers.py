@@ -7,7 +7,7 @@ from pathlib import Path
 
 KERNELS = Path(__file__).parents[1] / "kernels"
 ORDER = (
-    "status simd physics geometry model build solve extract search calibration fitters".split()
+    "status simd physics geometry model build solve extract search calibration fitters carrying".split()
 )  # all others come last
 LAYERS = {name: place for place, name in enumerate(ORDER)}
 

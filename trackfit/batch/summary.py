@@ -49,6 +49,7 @@ class Tally:
 def summarise(
     job: Job, written: bool, inputs: Sequence[InputRecord], tally: Tally, elapsed: float, threads: int
 ) -> dict[str, Any]:
+    """`output` is None if nothing was written. `skipped` is for a job that `--skip-done` ends."""
     names = {status.value: status.name for status in Status}
     reused = sum(tally.chunks.values())
     return {

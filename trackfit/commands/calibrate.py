@@ -40,7 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("calibration", "these override the config's [calibrate] table").add_argument
     add("--solve", metavar="KIND,...", help=f"default: {','.join(KINDS)}")
     add("--align", choices=["sensors", "layers"], help="what moves as one; default: sensors, and layers of wires")
-    add("--motions", metavar="NAME,...", help=f"along and round each body's own axes; default: {','.join(MOTIONS)}")
+    add(
+        "--motions",
+        metavar="NAME,...",
+        help=f"along and round a sensor's axes, or the global ones; default: {','.join(MOTIONS)}",
+    )
     add("--fix", metavar="ID,...", help="sensors, ranges of them such as 10-19, and layers that must not move")
     add("--constrain", metavar="MODE,...", help=f"modes to hold at zero: {', '.join(MODES)}")
     add("--survey", metavar="SHIFT,ROTATION", help="how well the drawing is known, such as 0.1mm,1mrad")

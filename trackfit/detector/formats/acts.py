@@ -1,6 +1,7 @@
 """ACTS's JSON: a material map of a whole geometry, a map or list of surfaces, or a Gen3 tracking geometry.
 
-These lines write such a file. ACTS's JsonSurfacesWriter serves too.
+These lines write such a file. Without `processNonMaterial`, ACTS leaves out the sensors that have no material.
+Its JsonSurfacesWriter serves too.
 
     import acts, acts.examples.json, acts.json
 
