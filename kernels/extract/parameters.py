@@ -1,5 +1,6 @@
 """A state and its covariance, in the parameters that users know."""
 
+import math
 from typing import Any, NamedTuple
 
 from ..build.records import axes_at, linear_in_position
@@ -8,6 +9,7 @@ from ..physics.curvilinear import bend_of, deviate, project
 from ..physics.helix import PARALLEL, helix, path_abreast, path_to_perigee, propagate, turn_rate
 from ..simd import (
     Lanes,
+    Mask,
     Matrix,
     Record,
     Vector,
@@ -17,6 +19,7 @@ from ..simd import (
     dot,
     matvec,
     maximum,
+    rint,
     scale,
     similarity,
     sqrt,
@@ -29,6 +32,7 @@ from ..simd import (
 
 _BY_QOP, _FIVE = unit(SIZE, QOP), tuple(range(SIZE))
 _NEARLY_Z = 0.99
+_SMALL = 0.03  # slopes, over sin(theta)
 
 
 class Parameters(NamedTuple):
@@ -103,16 +107,29 @@ def to_plane(reference: Record, x: Vector, frame: Matrix, z: Lanes) -> Conversio
     return conversion_of(reference, x, *project(scale(z, normal), normal, axes, state, bend))
 
 
-def _on_surface(reference: Record, x: Vector) -> tuple[Vector, Matrix, Vector, Matrix]:
-    """The local coordinates and their rows of the Jacobian; the direction there, and the rows of its (a, b)."""
-    (u, v), (shift, *by_position) = axes_at(reference), reference.shift
-    bend = bend_of(reference.direction, reference.qop, reference.field)
-    curls = dot(u, bend), dot(v, bend)
+class Meeting(NamedTuple):
+    """Where a track meets its node's surface: the local coordinates and (a, b), with their rows of the Jacobian."""
+
+    local: Vector
+    by_local: Matrix
+    slopes: Vector
+    by_slopes: Matrix
+
+
+def _on_surface(reference: Record, x: Vector, curls: Vector = None) -> Meeting:
+    """`curls` are the changes of (a, b) for each mm, if they are known."""
+    shift, *by_position = reference.shift
+    curls = curls or matvec(axes_at(reference), bend_of(reference.direction, reference.qop, reference.field))
     by_angle = tuple((*scale(curl, tuple(by_position)), *unit(3, i)) for i, curl in enumerate(curls))
     a, b = (dot(row, x[:SIZE]) + curl * shift for row, curl in zip(by_angle, curls, strict=True))
     local = tuple(linear_in_position(coefficients, x) for coefficients in reference.local)
     by_local = tuple(widened(coefficients[1:], POSITION, SIZE) for coefficients in reference.local)
-    return local, by_local, axpy(a, u, axpy(b, v, reference.direction)), by_angle
+    return Meeting(local, by_local, (a, b), by_angle)
+
+
+def _direction(reference: Record, met: Meeting) -> Vector:
+    (u, v), (a, b) = axes_at(reference), met.slopes
+    return axpy(a, u, axpy(b, v, reference.direction))
 
 
 def _at_surface(reference: Record, x: Vector, values: Vector, rows: Matrix) -> Conversion:
@@ -120,20 +137,59 @@ def _at_surface(reference: Record, x: Vector, values: Vector, rows: Matrix) -> C
     return conversion_of(reference, x, values, rows, linear_in_position(reference.shift, x))
 
 
+def _polar(reference: Record, x: Vector, met: Meeting, phi: Lanes, theta: Lanes, inverse_sin: Lanes) -> Conversion:
+    rows = *met.by_local, scale(inverse_sin, met.by_slopes[0]), scale(-1.0, met.by_slopes[1])
+    return _at_surface(reference, x, (*met.local, phi, theta), rows)
+
+
 @unrolled
 def polar_conversion(reference: Record, x: Vector) -> Conversion:
     """(loc0, loc1, phi, theta, q/p) on the node's surface."""
-    local, rows, t, (by_a, by_b) = _on_surface(reference, x)
+    met = _on_surface(reference, x)
+    t = _direction(reference, met)
     sin = sqrt(dot(t[:2], t[:2]))
-    rows = *rows, scale(1.0 / maximum(sin, PARALLEL), by_a), scale(-1.0, by_b)
-    return _at_surface(reference, x, (*local, atan2(t[1], t[0]), atan2(sin, t[2])), rows)
+    return _polar(reference, x, met, atan2(t[1], t[0]), atan2(sin, t[2]), 1.0 / maximum(sin, PARALLEL))
+
+
+class Heading(NamedTuple):
+    """Of a helix about z, where its path is 0."""
+
+    phi: Lanes
+    theta: Lanes
+    sin: Lanes
+    cos: Lanes
+    turn: Lanes
+
+
+@unrolled
+def heading_of(direction: Vector, turn: Lanes) -> Heading:
+    sin = sqrt(dot(direction[:2], direction[:2]))
+    return Heading(atan2(direction[1], direction[0]), atan2(sin, direction[2]), sin, direction[2], turn)
+
+
+def _small_arctan(x: Lanes) -> Lanes:
+    return x - x * (x * x) * (1 / 3 - 0.2 * x * x)
+
+
+def polar_near_helix(reference: Record, x: Vector, helix: Heading) -> tuple[Conversion, Mask]:
+    """`polar_conversion` by series, for a reference on the `helix`; and the lanes in which they hold, to 1e-8."""
+    met = _on_surface(reference, x, (helix.turn * helix.sin, 0.0))
+    a, b = met.slopes
+    inverse = 1.0 / (helix.sin - b * helix.cos)
+    tan = a * inverse
+    shrink = tan * tan * (0.5 - 0.375 * tan * tan)
+    longer = a * tan * (0.5 - 0.125 * tan * tan)  # what the slope a adds to the direction's part across z
+    tilt = (longer * helix.cos - b) * (1.0 - longer * helix.sin)
+    phi = helix.phi + helix.turn * reference.path + _small_arctan(tan)
+    angles = phi - 2 * math.pi * rint(phi * (0.5 / math.pi)), helix.theta + _small_arctan(tilt)
+    return _polar(reference, x, met, *angles, inverse - inverse * shrink), abs(a) + abs(b) < _SMALL * helix.sin
 
 
 @unrolled
 def sloped_conversion(reference: Record, x: Vector, frame: Matrix) -> Conversion:
     """(loc0, loc1, tx, ty, q/p) on the node's surface."""
-    local, rows, t, by_angle = _on_surface(reference, x)
-    t, axes = matvec(frame, t), [matvec(frame, axis) for axis in axes_at(reference)]
+    local, rows, _, by_angle = met = _on_surface(reference, x)
+    t, axes = matvec(frame, _direction(reference, met)), [matvec(frame, axis) for axis in axes_at(reference)]
     inverse = 1.0 / t[2]
     slopes = scale(inverse, t[:2])
     for i, slope in enumerate(slopes):

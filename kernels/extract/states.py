@@ -5,10 +5,12 @@ from typing import Any
 
 from ..build.records import unwhitening
 from ..model.block import frame_of_stack, is_done, is_good, is_sound, tape_length
-from ..model.tape import HIT_ROWS, covariance_at, has_hit
+from ..model.tape import HIT_ROWS, covariance_at, has_hit, is_on_helix
+from ..physics.helix import turn_rate
 from ..simd import (
     WIDTH,
     Array,
+    Mask,
     Record,
     Vector,
     any_lane,
@@ -20,6 +22,7 @@ from ..simd import (
     routine,
     scatter_row,
     similarity,
+    splat,
     sqrt,
     stage,
     transpose,
@@ -27,7 +30,15 @@ from ..simd import (
     where,
 )
 from ..solve.unbiased import given_by_hit, without
-from .parameters import Conversion, converted, polar_conversion, sloped_conversion
+from .parameters import (
+    Conversion,
+    Heading,
+    converted,
+    heading_of,
+    polar_conversion,
+    polar_near_helix,
+    sloped_conversion,
+)
 
 STATE_VALUES = 20  # the parameters, and their packed covariance
 RESIDUALS = ("residual0", "residual1", "err_residual0", "err_residual1", "chi2", "weight")
@@ -51,18 +62,30 @@ def blank_gaps(block: Record, table: Array, last: float = math.nan) -> None:
 
 
 @unrolled
-def write_at_hit(block: Record, reference: Record, table: Array, row: Any) -> None:
-    scatter_row(table, block.first + reference.slot - 1, row, is_good(block) & (reference.slot > 0))
+def write_at_hit(block: Record, reference: Record, table: Array, row: Any, lanes: Mask = True) -> None:
+    scatter_row(table, block.first + reference.slot - 1, row, is_good(block) & (reference.slot > 0) & lanes)
 
 
-def _write_state(block: Record, node: Record, reference: Record, table: Array, conversion: Conversion) -> None:
+def _write_state(
+    block: Record, node: Record, reference: Record, table: Array, conversion: Conversion, lanes: Mask = True
+) -> None:
     state = converted(conversion, covariance_at(node))
-    write_at_hit(block, reference, table, (state.values, pack(state.covariance)))
+    write_at_hit(block, reference, table, (state.values, pack(state.covariance)), lanes)
 
 
 @dense
-def _write_polar(block: Record, node: Record, reference: Record, table: Array) -> None:
-    _write_state(block, node, reference, table, polar_conversion(reference, node.state))
+def _write_polar(block: Record, node: Record, reference: Record, table: Array, lanes: Mask) -> None:
+    _write_state(block, node, reference, table, polar_conversion(reference, node.state), lanes)
+
+
+@dense
+def _write_near_helix(block: Record, node: Record, reference: Record, table: Array, helix: Heading) -> Mask:
+    """Returns the lanes that are left to `_write_polar`."""
+    if not is_on_helix(node):
+        return splat(True)
+    conversion, holds = polar_near_helix(reference, node.state, helix)
+    _write_state(block, node, reference, table, conversion)
+    return ~holds & is_good(block)
 
 
 @dense
@@ -74,10 +97,13 @@ def _write_sloped(block: Record, job: Record, node: Record, reference: Record, t
 def _write_states(block: Record, job: Record, tape: Array, references: Array, table: Array) -> None:
     """Every hit's `state` and `covariance`, in its surface's coordinates."""
     blank_gaps(block, table)
+    helix = heading_of(load(block.direction), turn_rate(load(block.qop), job.bz))
     for k in range(tape_length(block)):
         if any_lane(load(references[k].slot) > 0):
             if job.at_perigee:
-                _write_polar(block, tape[k], references[k], table)
+                left = _write_near_helix(block, tape[k], references[k], table, helix)
+                if any_lane(left):
+                    _write_polar(block, tape[k], references[k], table, left)
             else:
                 _write_sloped(block, job, tape[k], references[k], table)
 
