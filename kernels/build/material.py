@@ -122,12 +122,17 @@ def _radiate(node: Record, scatterer: Record, qop: Lanes, radiates: Mask) -> Non
 
 
 @unrolled
+def _is_thick(materials: Array, row: Ints) -> Mask:
+    return materials[row].inverse_xs > 0
+
+
+@unrolled
 def _scatter_thin(node: Record, reference: Record, scatterer: Record, materials: Array, particle: Record) -> Mask:
     """Returns the lanes for which that was wrong, since their material is thick."""
     rates = thin_rates(materials, scatterer.material, reference.qop, particle)
     node.noise = noise = thin_noise(rates, scatterer.traversed, reference.qop, particle)
     scatterer.radiation, scatterer.straggling, scatterer.drift = scatterer.traversed * rates.radiation, noise[1], 0.0
-    return materials[scatterer.material].inverse_xs > 0
+    return _is_thick(materials, scatterer.material)
 
 
 @unrolled
@@ -171,7 +176,10 @@ def cross_sheets(
             _scatter_thick(node, load(reference.qop), scatterer, materials, particle, thick)
         if any_lane(radiates):
             _radiate(node, scatterer, load(reference.qop), radiates)
-        row, path, qop = load(scatterer.material), load(scatterer.traversed), _departing(reference, scatterer)
+    for k in range(tape_length(block)):
+        scatterer = scatterers[k]
+        row, path, qop = load(scatterer.material), load(scatterer.traversed), _departing(references[k], scatterer)
+        thick = _is_thick(materials, row)
         if any_lane((row != known[0]) | (qop != known[1])):
             known, rates = (row, qop), thin_rates(materials, row, qop, particle)
         loss = to_second_order(thin_loss(rates, path), qop, particle)

@@ -10,7 +10,7 @@ from toy import fly, start_of
 
 from trackfit import Cylinder, Disc, Plane
 from trackfit.kernels.build.transport.links import Link, arrive, depart
-from trackfit.kernels.extract.parameters import converted, to_perigee, to_plane
+from trackfit.kernels.extract.parameters import converted, heading_of, polar_near_helix, to_perigee, to_plane
 from trackfit.kernels.model.tape import transition
 from trackfit.kernels.physics import curvilinear, helix, surfaces
 
@@ -76,6 +76,22 @@ def test_link_between_unlike_references(seed, bz, path):
     jacobian, offset = (np.array(part, float) for part in transition(linked))
     np.testing.assert_allclose(jacobian, differences(exact), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(jacobian @ kinked + offset, exact(np.zeros(5)), atol=1e-8)
+
+
+@given(SEEDS, FIELDS, st.floats(-3000, 3000), st.floats(0, 0.05))
+def test_angles_near_a_helix(seed, bz, path, size):
+    rng = np.random.default_rng(seed)
+    position, direction, qop = random_start(rng)
+    flat = dict(shift=(0.0, 0.0, 0.0), local=((0.0, 1.0, 0.0), (0.0, 0.0, 1.0)), path=path)
+    reference, sin = node(*fly(position, direction, qop, bz, path), qop, bz, **flat), np.hypot(*direction[:2])
+    a, b = size * sin * rng.dirichlet((1, 1)) * rng.choice((-1, 1), 2)
+    x = 0.0, 0.0, a, b, 0.0
+    found, holds = polar_near_helix(reference, x, heading_of(tuple(direction), helix.turn_rate(qop, bz)))
+    assert holds == (size < 0.03) or np.isclose(size, 0.03)
+    if holds:
+        t = deviated(reference, x)[1]
+        expected = np.arctan2(t[1], t[0]), np.arccos(t[2]), 1 / np.hypot(*t[:2]) / np.sqrt(1 + a * a + b * b)
+        np.testing.assert_allclose([*found.values[2:4], found.rows[2][2]], expected, rtol=0, atol=1e-8)
 
 
 @given(SEEDS, FIELDS, st.floats(-3000, 3000))

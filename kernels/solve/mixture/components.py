@@ -188,8 +188,8 @@ def merger(coordinates: tuple[int, ...]) -> Callable[[Array, int, Array, int, Ar
         enrol(component, determinant(marginal(component)[1]))
 
     @unrolled
-    def founder_terms(component: Record) -> Founder:
-        return founder_of(*marginal(component))
+    def founder_terms(components: Array, index: Ints) -> Founder:
+        return founder_of(*marginal(components[index]), components[index].log_det)
 
     @unrolled
     def offer(component: Record, group: int, founder: Founder) -> Lanes:
@@ -206,8 +206,7 @@ def merger(coordinates: tuple[int, ...]) -> Callable[[Array, int, Array, int, Ar
             prepare(components[i])
         index = heaviest(components, count)
         for k in range(limit):
-            pick(components, index, reduced[k])
-            founder, worst = founder_terms(reduced[k]), splat(0.0)
+            founder, worst = founder_terms(components, index), splat(0.0)
             for i in range(count):
                 cost = offer(components[i], k, founder)
                 worst, index = where(cost > worst, (cost, i), (worst, index))

@@ -47,10 +47,9 @@ def _cofactors(c: Matrix) -> Matrix:
     return symmetric(len(c), lambda i, j: cross(whole[i - 2], whole[i - 1])[j])
 
 
-def founder_of(x: Vector, c: Matrix) -> Founder:
+def founder_of(x: Vector, c: Matrix, log_det: Lanes) -> Founder:
     """A small matrix is inverted by cofactors: one division, and a short chain."""
-    size = determinant(c)
-    return Founder(x, scale(1.0 / size, _cofactors(c)) if len(c) <= 3 else invert(c)[0], log(abs(size)) - len(x))
+    return Founder(x, scale(1.0 / determinant(c), _cofactors(c)) if len(c) <= 3 else invert(c)[0], log_det - len(x))
 
 
 def distance_from(founder: Founder, x: Vector, c: Matrix) -> Lanes:

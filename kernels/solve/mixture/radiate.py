@@ -110,7 +110,8 @@ def _bear(parent: Record, brood: Record, losses: Array, centre: Vector, no_group
 def _found(family: Family, parent: Ints, term: Ints) -> Yardstick:
     brood, loss, c = family.broods[parent], family.losses[term], unpack(family.parents[parent].c)
     x, c = with_more_qop(brood.x, c, loss.fractions[0] * brood.qop, loss.variance * brood.qop**2)
-    mean, w, constant = founder_of(part(x, KINKED), submatrix(c, KINKED, KINKED))
+    log_det = sum(where(term == j, own, 0.0) for j, own in enumerate(brood.log_det)) - _NEARER
+    mean, w, constant = founder_of(part(x, KINKED), submatrix(c, KINKED, KINKED), log_det)
     pull, doubled = matvec(w, mean), symmetric(len(w), lambda i, j: w[i][j] * (1.0 if i == j else 2.0))
     return Yardstick(constant + dot(mean, pull), scale(-2.0, pull), pack(doubled))
 
@@ -145,10 +146,13 @@ def _join_if_founder(brood: Record, losses: Array, term: Ints, group: int) -> La
 
 @unrolled
 def _strongest_term(family: Family, parent: Ints, by_weight: bool) -> Ints:
-    brood, best = family.broods[parent], (0.0, 0)
-    for j, claim in enumerate(_claims(brood.distance, terms_of(brood, family.losses), by_weight)):
-        best = where(claim > best[0], (claim, j), best)
-    return best[1]
+    brood = family.broods[parent]
+    claims = _claims(brood.distance, terms_of(brood, family.losses), by_weight)
+    best = [(claim, j) for j, claim in enumerate(claims)]
+    while len(best) > 1:  # in pairs, since all else waits for it
+        pairs = zip(best[::2], best[1::2], strict=False)
+        best = [where(b[0] > a[0], b, a) for a, b in pairs] + best[len(best) // 2 * 2 :]
+    return splat(best[0][1])
 
 
 @routine
