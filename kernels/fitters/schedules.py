@@ -179,7 +179,7 @@ def cross_and_link(needs: Needs) -> list[Stage]:
         ("volumes", effects.cross_lumps),
         ("slabs", material.cross_slabs),
         *[links.link_helix] * needs.isdisjoint({"runge_kutta", "expansion"}),
-        ("solenoid", map_links.open_links),
+        ("solenoid", map_links.open_links, map_links.look_along_links),
         ("runge_kutta", map_links.link_runge_kutta),
         ("expansion", map_links.link_expansion),
         *_complete_links(needs),

@@ -5,7 +5,9 @@ compiled and cached by itself, when a list first holds it. So a stage that no jo
 several lists share is compiled once.
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 import operator
 from collections.abc import Iterator, Sequence
@@ -66,6 +68,18 @@ def _rebuild(context: Any, builder: ir.IRBuilder, kind: types.Type, words: Itera
     return array._getvalue()
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects, which the garbage collector would go through again and again."""
+    if was_on := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 @functools.cache
 def compiled(function: Any, kinds: tuple[Any, ...]) -> tuple[int, Any]:
     """The address of machine code that runs a stage on arguments of these kinds, and what keeps that alive."""
@@ -87,7 +101,8 @@ def compiled(function: Any, kinds: tuple[Any, ...]) -> tuple[int, Any]:
     cache = StageCache(function.py_func, " ".join(map(_spelled, kinds)))
     entry.__qualname__ = f"{function.__name__}_{hashlib.sha256(cache.file(None).encode()).hexdigest()[:16]}"
     dispatcher: Any = kernel(entry, cache, no_cpython_wrapper=True)
-    dispatcher.compile((types.int64,))
+    with _without_collecting():
+        dispatcher.compile((types.int64,))
     (result,) = dispatcher.overloads.values()
     return result.library.get_pointer_to_function(result.fndesc.llvm_func_name), result
 

@@ -1,5 +1,6 @@
 """Stages get their arrays by name, and run in the order listed."""
 
+import gc
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ def test_order_and_arguments(factor):
     record["x"] = start
     work = Workspace(record=record, pair=Pair(np.arange(6.0).reshape(2, 3) / 2, None), factor=factor)
     run(work.bind([add, double, judge, add]))
+    assert gc.isenabled()  # which compiling switches off for a while
     middle = (start + 5) * (2 if factor is None else 3)
     assert record["x"].tolist() == (middle + 5).tolist()
     assert record["large"].tolist() == (middle > 11).tolist()

@@ -92,12 +92,15 @@ def _open_link(link: Link, openings: Array) -> None:
 
 
 @stage
-def open_links(
-    block: Record, field: Record, grid: Array, tape: Array, references: Array, scatterers: Array, openings: Array
-) -> None:
+def open_links(block: Record, tape: Array, references: Array, scatterers: Array, openings: Array) -> None:
     """Before `link_runge_kutta`, where most links are one step within the field."""
     for k in range(1, tape_length(block)):
         _open_link(Link(tape, references, scatterers, None, k, k < load(block.nodes)), openings)
+
+
+@stage
+def look_along_links(block: Record, field: Record, grid: Array, openings: Array) -> None:
+    """A stage of its own, so that all types of tape share its code."""
     look_along(field, grid, openings, tape_length(block) - 1)
 
 
