@@ -161,10 +161,14 @@ def open_step(opening: Record, state: Any, qop: Lanes, path: Lanes) -> None:
 
 
 @unrolled
-def _next_sample(field: Record, step: Record, which: int) -> Vector:
-    if which == 1:
-        step.h = copysign(_first_guess(field, step.start, step.k, abs(step.h)), step.h)
-        return _midpoint(step.x, step.u, step.k, step.h, step.start)
+def _choose_middle(field: Record, step: Record) -> Vector:
+    """Shorten the step to what the field at its start allows, and return its midpoint."""
+    step.h = copysign(_first_guess(field, step.start, step.k, abs(step.h)), step.h)
+    return _midpoint(step.x, step.u, step.k, step.h, step.start)
+
+
+@unrolled
+def _end_of(step: Record) -> Vector:
     return _endpoint(step.x, step.u, step.k, step.h, _stages(step.u, step.k, step.h, step.start, step.middle))
 
 
@@ -173,11 +177,11 @@ def look_along(field: Record, nodes: Array, openings: Array, count: int) -> None
     for n in range(count):
         store(openings[n].start, lookup(field, nodes, load(openings[n].x))[0])
     for n in range(count):
-        middle, gradient = lookup(field, nodes, _next_sample(field, openings[n], 1))
+        middle, gradient = lookup(field, nodes, _choose_middle(field, openings[n]))
         store(openings[n].middle, middle)
         store(openings[n].gradient, gradient)
     for n in range(count):
-        store(openings[n].end, lookup(field, nodes, _next_sample(field, openings[n], 2))[0])
+        store(openings[n].end, lookup(field, nodes, _end_of(openings[n]))[0])
 
 
 @routine

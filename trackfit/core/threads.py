@@ -59,7 +59,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 @contextlib.contextmanager
 def taking_turns(turn: contextlib.AbstractContextManager) -> Iterator[None]:
-    """Within this, `run_slices` holds `turn`. All else that the thread does can overlap with another's kernels."""
+    """Within this, `own_turn` holds `turn`. All else that the thread does can overlap with another's kernels."""
     token = _turn.set(turn)
     try:
         yield

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...build.records import own_row
 from ...model.state import QOP, part, submatrix, widened
 from ...simd import (
     REAL,
@@ -26,7 +27,6 @@ from ...simd import (
     axpy,
     exp,
     isfinite,
-    lane_numbers,
     lane_record,
     load,
     log,
@@ -158,19 +158,19 @@ def heaviest(components: Array, count: int) -> Ints:
 
 @unrolled
 def _merge_into_group(rows: Array, component: Record) -> None:
-    index = component.group * WIDTH + lane_numbers()
+    index = own_row(component.group)
     group = rows[index]
     scatter_row(rows, index, (merge((group.weight, group.x, group.c), read(component)), group.spare), None)
 
 
 @unrolled
 def _clear_group(rows: Array, group: int) -> None:
-    scatter_row(rows, group * WIDTH + lane_numbers(), (NOTHING, (0.0,) * 3), None)
+    scatter_row(rows, own_row(group), (NOTHING, (0.0,) * 3), None)
 
 
 @unrolled
 def _read_group(rows: Array, group: int) -> Gaussian:
-    return read(rows[group * WIDTH + lane_numbers()])
+    return read(rows[own_row(group)])
 
 
 @functools.cache
